@@ -1,0 +1,1 @@
+"""DataModules whose loaders yield (input, target)."""

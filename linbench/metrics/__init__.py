@@ -1,0 +1,1 @@
+"""Errors of a model beside its baseline, and factor analysis."""
