@@ -1,14 +1,37 @@
 """What every dataset shares: named splits held in memory and batched by slicing."""
 
+import numbers
+import os
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, RandomSampler
 from typing_extensions import override
 
 from linbench.errors import LinbenchError
+
+
+def whole_number(name: str, value: int, minimum: int) -> int:
+    """`value` as an int, refused unless it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise LinbenchError(f"{name} is {value!r}; pass a whole number, {minimum} or more.")
+    return int(value)
+
+
+def require_memory(size: int, what: str, remedy: str) -> None:
+    """Refuse `size` bytes that this machine cannot hold, where the system tells its memory."""
+    if not hasattr(os, "sysconf"):
+        return
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if size > memory:
+        raise LinbenchError(
+            f"{what} would take {size / 1e9:,.1f} GB of memory and this machine has "
+            f"{memory / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 class Split(NamedTuple):
@@ -35,6 +58,26 @@ class SlicedDataset(Dataset[tuple[Tensor, Tensor]]):
         return self[torch.as_tensor(indices)]
 
 
+class _EpochSampler(RandomSampler):
+    """An order fixed by the seed and the epoch, so that a resumed run sees the same batches.
+
+    It is a `RandomSampler` so that Lightning swaps it for a `DistributedSampler` under DDP.
+    """
+
+    def __init__(self, size: int, seed: int) -> None:
+        super().__init__(range(size))
+        self.seed, self.epoch = seed, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    @override
+    def __iter__(self) -> Iterator[int]:
+        order = np.random.default_rng([self.seed, self.epoch]).permutation(len(self))
+        self.epoch += 1
+        yield from order.tolist()
+
+
 def _already_collated(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     return batch
 
@@ -46,9 +89,10 @@ class SplitDataModule(LightningDataModule):
 
     def __init__(self, *, batch_size: int, seed: int, num_workers: int) -> None:
         super().__init__()
-        if batch_size < 1:
-            raise LinbenchError(f"batch_size is {batch_size}; pass 1 or more.")
-        self.batch_size, self.seed, self.num_workers = batch_size, seed, num_workers
+        self.batch_size = whole_number("batch_size", batch_size, 1)
+        self.seed = whole_number("seed", seed, 0)
+        self.num_workers = whole_number("num_workers", num_workers, 0)
+        self._sampler: _EpochSampler | None = None
         self._splits: dict[str, Split] = {}
 
     def load_split(self, name: str) -> Split:
@@ -57,22 +101,40 @@ class SplitDataModule(LightningDataModule):
 
     def split(self, name: str) -> Split:
         """The (inputs, targets) of a whole split."""
-        if name not in self.split_names:
-            raise LinbenchError(f"No split named {name!r}. Choose from {self.split_names}.")
+        self._check_split(name)
         if name not in self._splits:
             self._splits[name] = self.load_split(name)
         return self._splits[name]
 
     def loader(self, name: str) -> DataLoader:
-        """Batches of a split; only the training split is shuffled."""
+        """Batches of a split; only the training split is shuffled, anew for each pass."""
+        self._check_split(name)
+        dataset = self._dataset(name)
+        size = len(dataset)  # type: ignore[arg-type]
         return DataLoader(
-            SlicedDataset(self.split(name)),
+            dataset,
             batch_size=self.batch_size,
-            shuffle=name == "train",
+            sampler=self._shuffler(size) if name == "train" else None,
+            # Without its own generator a loader draws from the global one on every pass.
             generator=torch.Generator().manual_seed(self.seed),
             num_workers=self.num_workers,
             collate_fn=_already_collated,  # type: ignore[arg-type]
         )
+
+    def _check_split(self, name: str) -> None:
+        if name not in self.split_names:
+            raise LinbenchError(f"No split named {name!r}. Choose from {self.split_names}.")
+
+    def _dataset(self, name: str) -> Dataset:
+        return SlicedDataset(self.split(name))
+
+    def _shuffler(self, size: int) -> _EpochSampler:
+        if self._sampler is None or self._sampler.seed != self.seed:
+            self._sampler = _EpochSampler(size, self.seed)
+        if self.trainer is not None and self.trainer.training:
+            # Workers prefetch before Lightning announces the epoch.
+            self._sampler.set_epoch(self.trainer.current_epoch)
+        return self._sampler
 
     @override
     def train_dataloader(self) -> DataLoader:
