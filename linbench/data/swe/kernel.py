@@ -1,10 +1,12 @@
-"""The CPU solver: `batched.step` as two vectorised loops, one simulation per thread.
+"""The CPU solver: `batched.step` as one vectorised, in-place sweep, one simulation per thread.
 
-A field is one flat array, cell (i, j) at i·n + j, small enough to stay in cache for the whole run.
-The walls need no branch: the cell before (i, 0) is on the north wall, where v is zero, and a
-margin of zeros stands for the west wall.
+Two passes would be limited by cache traffic, and one is enough: a cell needs the old surface
+only to its east and north, which the sweep has not reached. Its inflows are outflows that were
+just computed: from the west in a buffer of one row, from the south in a register.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,7 +20,7 @@ from linbench.data.swe.physics import DEPTH, Coefficients
 _CACHE_LINE = 64
 
 
-def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def _jit(function: Callable[..., None]) -> Callable[..., None]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -26,83 +28,61 @@ def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-@_jit
-def _accelerate(
-    u: np.ndarray,
-    v: np.ndarray,
-    eta: np.ndarray,
-    east: np.ndarray,
-    north: np.ndarray,
-    alpha: np.ndarray,
-    gain: np.ndarray,
-    pressure: float,
-) -> None:
-    half = np.float32(0.5)
-    for k in range(len(u)):
-        a, old_u, old_v, here = alpha[k], u[k], v[k], eta[k]
-        u[k] = old_u + gain[k] * (a * (old_v - half * a * old_u) - pressure * (east[k] - here))
-        v[k] = old_v - gain[k] * (a * (old_u + half * a * old_v) + pressure * (north[k] - here))
+@functools.cache
+def _sweeper(n: int, width: int) -> Callable[..., None]:
+    """The kernel for one grid. Constant offsets let the compiler prove that it may vectorise.
+
+    Both arrays are flat, with rows padded to `width`. `fields` holds η, u and v, each with a spare
+    row beyond the east wall. `along_y` holds three rows of coefficients, one that is 0 from the
+    north wall on, and the inflow from the west. Walls are factors, since a branch on j would
+    leave the end of each row to scalar code.
+    """
+    u_at, v_at = (n + 1) * width, 2 * (n + 1) * width
+    drag_at, push_at, open_at, inflow_at = width, 2 * width, 3 * width, 4 * width
+
+    def sweep(fields: np.ndarray, along_y: np.ndarray, steps: int, depth: Any, rate: Any) -> None:
+        for _ in range(steps):
+            for i in range(n):
+                from_south, open_east = fields.dtype.type(0), fields.dtype.type(i < n - 1)
+                for j in range(width):
+                    k = i * width + j
+                    here, east, north = fields[k], fields[k + width], fields[k + 1]
+                    u, v = fields[u_at + k], fields[v_at + k]
+                    turn, drag, push = along_y[j], along_y[drag_at + j], along_y[push_at + j]
+                    new_u = (u + turn * v - drag * u - push * (east - here)) * open_east
+                    new_v = (v - turn * u - drag * v - push * (north - here)) * along_y[open_at + j]
+                    to_east = new_u * (depth + (here if new_u > 0 else east))
+                    to_north = new_v * (depth + (here if new_v > 0 else north))
+                    outflow = (to_east - along_y[inflow_at + j]) + (to_north - from_south)
+                    fields[k] = here - rate * outflow
+                    fields[u_at + k], fields[v_at + k] = new_u, new_v
+                    along_y[inflow_at + j], from_south = to_east, to_north
+
+    return _jit(sweep)
 
 
-@_jit
-def _flux(velocity: float, behind: float, ahead: float) -> float:
-    return velocity * (np.float32(DEPTH) + (behind if velocity > 0 else ahead))
-
-
-@_jit
-def _transport(
-    new: np.ndarray, eta: np.ndarray, u: np.ndarray, v: np.ndarray, m: int, n: int, rate: float
-) -> None:
-    # Shifted views keep every index non-negative, which lets the loop vectorise.
-    here, east, west, north, south = eta[m:], eta[m + n :], eta[m - n :], eta[m + 1 :], eta[m - 1 :]
-    u_east, u_west, v_north, v_south = u[m:], u[m - n :], v[m:], v[m - 1 :]
-    for k in range(len(new)):
-        h = here[k]
-        along_x = _flux(u_east[k], h, east[k]) - _flux(u_west[k], west[k], h)
-        along_y = _flux(v_north[k], h, north[k]) - _flux(v_south[k], south[k], h)
-        new[k] = h - rate * (along_x + along_y)
-
-
-@_jit
-def _run(work: np.ndarray, m: int, n: int, steps: int, pressure: float, rate: float) -> None:
-    eta, u, v, spare, alpha, gain = work[0], work[1], work[2], work[3], work[4], work[5]
-    end = m + n * n
-    for _ in range(steps):
-        east, north = eta[m + n :], eta[m + 1 :]
-        _accelerate(u[m:end], v[m:end], eta[m:], east, north, alpha[m:], gain[m:], pressure)
-        for k in range(n):
-            u[end - n + k] = 0
-            v[m + k * n + n - 1] = 0
-        _transport(spare[m:end], eta, u, v, m, n, rate)
-        eta, spare = spare, eta
-    if steps % 2:
-        for k in range(m, end):
-            spare[k] = eta[k]
-
-
-def _workspace(n: int, dtype: np.dtype) -> tuple[np.ndarray, int]:
-    """Six zeroed fields that each start on a cache line, and the margin on either side of them."""
-    line = _CACHE_LINE // dtype.itemsize
-    margin = -(-n // line) * line
-    width = -(-n * n // line) * line + 2 * margin
-    memory = np.zeros(6 * width + line, dtype)
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape)
+    memory = np.zeros(size + _CACHE_LINE, dtype)
     start = -memory.ctypes.data % _CACHE_LINE // dtype.itemsize
-    return memory[start : start + 6 * width].reshape(6, width), margin
+    return memory[start : start + size].reshape(shape)
 
 
 def advance(states: np.ndarray, steps: int, constants: Coefficients) -> np.ndarray:
     """`states` (B, 3, N, N) after `steps` steps, on as many threads as torch uses."""
     n, real = states.shape[-1], states.dtype.type
-    alpha = np.tile(constants.alpha, n)
-    rotation = np.stack([alpha, 1 / (1 + alpha**2 / 4)]).astype(real)
-    final = np.empty(states.shape, real)
+    width = n + -n % (_CACHE_LINE // states.itemsize)
+    alpha = constants.alpha
+    gain = 1 / (1 + alpha**2 / 4)
+    factors = [gain * alpha, gain * alpha**2 / 2, gain * constants.pressure, np.arange(n) < n - 1]
+    sweep, final = _sweeper(n, width), np.empty(states.shape, real)
 
     def run_one(index: int) -> None:
-        work, margin = _workspace(n, states.dtype)
-        fields = work[:, margin : margin + n * n]
-        fields[:3], fields[4:] = states[index].reshape(3, -1), rotation
-        _run(work, margin, n, steps, real(constants.pressure), real(constants.transport))
-        final[index] = fields[:3].reshape(3, n, n)
+        fields = _aligned_zeros((3, n + 1, width), states.dtype)
+        along_y = _aligned_zeros((5, width), states.dtype)
+        fields[:, :n, :n], along_y[:4, :n] = states[index], factors
+        sweep(fields.ravel(), along_y.ravel(), steps, real(DEPTH), real(constants.transport))
+        final[index] = fields[:, :n, :n]
 
     # Numba's own thread pools do not survive the fork of a DataLoader worker.
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
