@@ -16,6 +16,14 @@ from linbench.storage import PathLike, data_folder
 
 _TASKS = ("inverse", "forward")
 _NOISE_CHUNK = 256
+# 21 intervals for the paper's 63, so that exactly 500 steps reach the same time.
+_SMALL: dict[str, Any] = {
+    "grid_size": 22,
+    "n_train": 2000,
+    "n_val": 400,
+    "n_test": 400,
+    "n_unseen": 200,
+}
 
 
 class ShallowWaterDataModule(SplitDataModule):
@@ -91,8 +99,7 @@ class ShallowWaterDataModule(SplitDataModule):
     @classmethod
     def small(cls, **overrides: Any) -> Self:
         """`swe-small`: the same basin and end time on a 22×22 grid, simulated in seconds."""
-        settings = {"grid_size": 22, "n_train": 2000, "n_val": 400, "n_test": 400, "n_unseen": 200}
-        return cls(**(settings | overrides))
+        return cls(**(_SMALL | overrides))
 
     @property
     def folder(self) -> Path:

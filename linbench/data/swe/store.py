@@ -26,7 +26,7 @@ from linbench.storage import atomic_path
 
 # Part of every folder's key: raise it when the layout, the solver or the initial states change.
 FORMAT_VERSION = 1
-_CELLS_PER_FILE = 2**21
+_CELLS_PER_FILE = 2**20  # 25 MB: the allocator reuses blocks of this size
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,206 @@
+"""A user's own arrays as a DataModule."""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from typing_extensions import override
+
+from linbench.data.base import Split, SplitDataModule
+from linbench.errors import LinbenchError
+
+
+class ArrayDataModule(SplitDataModule):
+    """Batches of (input, target) from NumPy arrays, tensors, data frames or xarray data.
+
+    Samples lie along the first axis. The variables of an `xarray.Dataset` become channels, in
+    order. Values are read, checked and copied when their split is first used.
+
+    Args:
+        inputs: One array, to be split by fractions; or the splits themselves, as in
+            `{"train": ..., "val": ..., "test": ...}`. Only "train" is required, and other names
+            are reached with `loader(name)`.
+        targets: Laid out like `inputs`. None makes the inputs their own targets.
+        val_fraction, test_fraction: The shares held out of one array, 0.1 each by default.
+            0 leaves that split out.
+        chronological: Split in order (training first, test last) instead of at random. Use it for
+            time series, where a random split leaks each test sample's neighbours into training.
+        sample_dim: The dimension of xarray data along which samples lie; by default its first.
+        dtype: The floating-point type of the batches.
+        seed: Fixes the random split and the shuffling.
+
+    Example:
+        >>> data = ArrayDataModule(np.ones((100, 8)), np.ones((100, 3)))
+        >>> [len(data.split(name).inputs) for name in data.split_names]
+        [80, 10, 10]
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        targets: Any = None,
+        *,
+        val_fraction: float | None = None,
+        test_fraction: float | None = None,
+        chronological: bool = False,
+        sample_dim: str | None = None,
+        dtype: torch.dtype = torch.float32,
+        batch_size: int = 64,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size=batch_size, seed=seed, num_workers=num_workers)
+        if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+            raise LinbenchError(f"dtype is {dtype!r}; pass one such as torch.float32.")
+        self.dtype = dtype
+        self._sources: dict[str, tuple[dict[str, Any], np.ndarray]] = {}
+        if _is_splits(inputs) or _is_splits(targets):
+            if val_fraction or test_fraction:
+                raise LinbenchError("Pass fractions or explicit splits, not both.")
+            for name in _split_names(inputs, targets):
+                target = None if targets is None else targets[name]
+                arrays, count = _paired(inputs[name], target, sample_dim, f"[{name!r}]")
+                self._sources[name] = arrays, np.arange(count)
+            _check_same_shapes([arrays for arrays, _ in self._sources.values()])
+        else:
+            arrays, count = _paired(inputs, targets, sample_dim, "")
+            rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
+            order = np.arange(count) if chronological else rng.permutation(count)
+            for name, rows in _divide(order, val_fraction, test_fraction).items():
+                self._sources[name] = arrays, np.sort(rows)
+        self.split_names = tuple(self._sources)
+
+    def indices(self, name: str) -> np.ndarray:
+        """Where each sample of a split lies in the array that it came from."""
+        self._check_split(name)
+        return self._sources[name][1].copy()
+
+    @override
+    def load_split(self, name: str) -> Split:
+        arrays, rows = self._sources[name]
+        tensors = [_read(array, rows, self.dtype, label) for label, array in arrays.items()]
+        return Split(tensors[0], tensors[-1])
+
+
+def _is_xarray(value: Any, kind: str) -> bool:
+    xarray = sys.modules.get("xarray")  # if it was never imported, nobody holds its data
+    return xarray is not None and isinstance(value, getattr(xarray, kind))
+
+
+def _is_splits(value: Any) -> bool:
+    return isinstance(value, Mapping) and not _is_xarray(value, "Dataset")
+
+
+def _split_names(inputs: Any, targets: Any) -> list[str]:
+    if not _is_splits(inputs) or not (
+        targets is None or (_is_splits(targets) and set(targets) == set(inputs))
+    ):
+        raise LinbenchError("inputs and targets name different splits; give both the same keys.")
+    if "train" not in inputs:
+        raise LinbenchError(f"inputs has the splits {list(inputs)}; name one of them 'train'.")
+    return list(inputs)
+
+
+def _paired(
+    inputs: Any, targets: Any, sample_dim: str | None, suffix: str
+) -> tuple[dict[str, Any], int]:
+    """The inputs, and the targets if there are any, by the names that messages use; their count."""
+    given = {f"inputs{suffix}": inputs} | ({} if targets is None else {f"targets{suffix}": targets})
+    arrays = {label: _samples_first(value, sample_dim, label) for label, value in given.items()}
+    if sample_dim is not None and not any(_is_xarray(a, "DataArray") for a in arrays.values()):
+        raise LinbenchError("sample_dim is for xarray data; put other arrays' samples first.")
+    counts = {label: len(array) for label, array in arrays.items()}
+    if len(set(counts.values())) > 1:
+        found = " and ".join(f"{label} has {count} samples" for label, count in counts.items())
+        raise LinbenchError(f"{found}. Pass one target per input, along the first axis.")
+    return arrays, counts[f"inputs{suffix}"]
+
+
+def _samples_first(value: Any, sample_dim: str | None, label: str) -> Any:
+    """Something with a shape that can be indexed by sample; lazy xarray data stays lazy."""
+    if _is_xarray(value, "Dataset"):
+        dims = {name: variable.dims for name, variable in value.data_vars.items()}
+        if len({frozenset(each) for each in dims.values()}) != 1:
+            raise LinbenchError(
+                f"The variables of {label} have the dimensions {dims}. Select some that share "
+                "theirs, as in dataset[['u', 'v']]."
+            )
+        order = next(iter(dims.values()))
+        value = value.to_dataarray().transpose(*order[:1], "variable", *order[1:])
+        if sample_dim in order:
+            value = value.transpose(sample_dim, "variable", ...)
+    if _is_xarray(value, "DataArray"):
+        if sample_dim is not None and sample_dim not in value.dims:
+            raise LinbenchError(f"{label} has no dimension {sample_dim!r}; it has {value.dims}.")
+        value = value if sample_dim is None else value.transpose(sample_dim, ...)
+    elif not isinstance(value, Tensor | np.ma.MaskedArray):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise LinbenchError(f"{label} is ragged; give every sample the same shape.") from error
+    if value.is_complex() if isinstance(value, Tensor) else value.dtype.kind == "c":
+        raise LinbenchError(f"{label} is complex; stack its real and imaginary parts as channels.")
+    if not isinstance(value, Tensor) and value.dtype.kind not in "biuf":
+        raise LinbenchError(
+            f"{label} holds {value.dtype} values. Pass an array of numbers; for a data frame, "
+            "select the numeric columns and call to_numpy(float)."
+        )
+    if value.ndim == 0 or not math.prod(value.shape):
+        raise LinbenchError(
+            f"{label} is empty, or a single number: its shape is {tuple(value.shape)}. "
+            "Pass samples along the first axis."
+        )
+    return value
+
+
+def _check_same_shapes(splits: list[dict[str, Any]]) -> None:
+    for arrays in splits[1:]:
+        for (label, array), (first, model) in zip(arrays.items(), splits[0].items(), strict=True):
+            if tuple(array.shape[1:]) != tuple(model.shape[1:]):
+                raise LinbenchError(
+                    f"Samples of {label} have shape {tuple(array.shape[1:])} and those of {first} "
+                    f"{tuple(model.shape[1:])}. Give every split the same shape."
+                )
+
+
+def _divide(
+    order: np.ndarray, val_fraction: float | None, test_fraction: float | None
+) -> dict[str, np.ndarray]:
+    val_fraction = 0.1 if val_fraction is None else val_fraction
+    test_fraction = 0.1 if test_fraction is None else test_fraction
+    if not (val_fraction >= 0 and test_fraction >= 0 and val_fraction + test_fraction < 1):
+        raise LinbenchError(
+            f"val_fraction is {val_fraction} and test_fraction is {test_fraction}. "
+            "Pass fractions of 0 or more that sum to less than 1."
+        )
+    fractions = {"val": val_fraction, "test": test_fraction}
+    held = {name: max(1, round(share * len(order))) for name, share in fractions.items() if share}
+    sizes = {"train": len(order) - sum(held.values())} | held
+    if sizes["train"] < 1:
+        raise LinbenchError(
+            f"{len(order)} samples leave none for training. Pass more, or lower val_fraction and "
+            "test_fraction."
+        )
+    return dict(zip(sizes, np.split(order, np.cumsum(list(sizes.values()))[:-1]), strict=True))
+
+
+def _read(array: Any, rows: np.ndarray, dtype: torch.dtype, label: str) -> Tensor:
+    values = array[rows]
+    if np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
+    if not isinstance(values, Tensor):
+        values = np.asarray(values)
+        exact = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+        values = torch.from_numpy(np.require(values, exact, ["C", "W"]))
+    tensor = values.detach().cpu().to(dtype).contiguous()
+    bad = ~tensor.reshape(len(rows), -1).isfinite().all(dim=1)
+    if bad.any():
+        raise LinbenchError(
+            f"Sample {rows[bad.numpy()][0]} of {label} holds NaN, infinity, a masked value or one "
+            f"too large for {dtype}. Drop, fill or rescale such samples."
+        )
+    return tensor
