@@ -156,10 +156,10 @@ class _Pairs(Dataset[tuple[Tensor, Tensor]]):
 
     def __getitems__(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
         clean = self._images(indices)
-        seen = self.operator(clean) if self.operator else clean
+        seen = self.operator(clean) if self.operator else clean.clone()
         if self.noise_std:
             noise = sample_noise(self.seed, self.split, indices, clean.shape[1:])
-            seen = seen + self.noise_std * noise
+            seen += self.noise_std * noise
         return (clean, seen) if self.task == "forward" else (seen, clean)
 
     def _images(self, indices: Sequence[int]) -> Tensor:

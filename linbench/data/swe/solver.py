@@ -1,6 +1,7 @@
 """`simulate`: checks a request and hands it to the fastest solver at hand."""
 
 import importlib.util
+import warnings
 from typing import Literal, TypeVar, get_args
 
 import numpy as np
@@ -69,10 +70,7 @@ def simulate(
             and importlib.util.find_spec("triton") is not None
         )
         final = batched.advance(states, steps, constants, where, fuse=fuse)
-    if not (final.sum().isfinite() and final[:, 0].amin() > -physics.DEPTH):
-        raise LinbenchError(
-            "The simulation became unstable or ran dry. Pass a smaller dt, or a gentler state."
-        )
+    _check_stability(states, final)
     return final.to(states.device) if isinstance(state, Tensor) else final.numpy()
 
 
@@ -105,6 +103,26 @@ def _extremes(states: Tensor) -> tuple[float, float]:
             "The solver has no dry cells: keep the surface above the floor."
         )
     return float(high[0]), float(torch.maximum(high, -low)[1:].max())
+
+
+def _energy(states: Tensor) -> Tensor:
+    eta, u, v = torch.linalg.vector_norm(states, dim=(2, 3)).cpu().square().T
+    return physics.GRAVITY * eta + physics.DEPTH * (u + v)
+
+
+def _check_stability(initial: Tensor, final: Tensor) -> None:
+    """The scheme gains energy even inside the CFL limit, quickly so with long steps."""
+    energy = _energy(final)
+    if not (energy.isfinite().all() and final[:, 0].amin() > -physics.DEPTH):
+        raise LinbenchError(
+            "The simulation became unstable or ran dry. Pass a smaller dt, or a gentler state."
+        )
+    if (energy > 2 * _energy(initial)).any():
+        warnings.warn(
+            "A simulation's energy more than doubled, which real water's does not. "
+            "Pass a smaller dt, fewer steps or a finer grid.",
+            stacklevel=3,
+        )
 
 
 def _choose_device(device: str | torch.device, states: Tensor, backend: Backend) -> torch.device:
