@@ -1,3 +1,40 @@
 """Does your network beat the best linear map of the same rank?"""
 
+from typing import TYPE_CHECKING
+
+from linbench._lazy import lazy_exports
+from linbench.errors import LinbenchError
+
+if TYPE_CHECKING:
+    from linbench.baseline.fitting import fit
+    from linbench.baseline.model import LinearBaseline, load
+    from linbench.baseline.moments import Moments
+    from linbench.baseline.operators import fit_operator
+    from linbench.callback.callback import OptimalBaselineCallback
+    from linbench.callback.compare import compare
+    from linbench.callback.report import Report
+
 __version__ = "0.1.0"
+__all__ = [
+    "LinbenchError",
+    "LinearBaseline",
+    "Moments",
+    "OptimalBaselineCallback",
+    "Report",
+    "compare",
+    "fit",
+    "fit_operator",
+    "load",
+]
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "baseline.fitting": ["fit"],
+        "baseline.model": ["LinearBaseline", "load"],
+        "baseline.moments": ["Moments"],
+        "baseline.operators": ["fit_operator"],
+        "callback.callback": ["OptimalBaselineCallback"],
+        "callback.compare": ["compare"],
+        "callback.report": ["Report"],
+    },
+)

@@ -1,1 +1,40 @@
 """DataModules whose loaders yield (input, target)."""
+
+from typing import TYPE_CHECKING
+
+from linbench._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from linbench.data.arrays import ArrayDataModule
+    from linbench.data.finance import (
+        MarketDataModule,
+        SyntheticMarketDataModule,
+        read_fama_french,
+        read_prices,
+    )
+    from linbench.data.medmnist import MedMNISTDataModule
+    from linbench.data.swe import ShallowWaterDataModule
+
+__all__ = [
+    "ArrayDataModule",
+    "MarketDataModule",
+    "MedMNISTDataModule",
+    "ShallowWaterDataModule",
+    "SyntheticMarketDataModule",
+    "read_fama_french",
+    "read_prices",
+]
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "arrays": ["ArrayDataModule"],
+        "finance": [
+            "MarketDataModule",
+            "SyntheticMarketDataModule",
+            "read_fama_french",
+            "read_prices",
+        ],
+        "medmnist": ["MedMNISTDataModule"],
+        "swe": ["ShallowWaterDataModule"],
+    },
+)

@@ -1,0 +1,1 @@
+"""The closed form: moments, solvers, the choice of ridge. Knows nothing of Lightning."""

@@ -1,0 +1,109 @@
+"""Turn what a user passes into checked matrices with one sample per row."""
+
+import math
+from functools import lru_cache
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from linbench.errors import LinbenchError
+
+EPS64 = float(np.finfo(np.float64).eps)
+EPS32 = float(np.finfo(np.float32).eps)
+
+
+class Samples(NamedTuple):
+    rows: np.ndarray  # (samples, features), in the caller's dtype and, if possible, memory
+    shape: tuple[int, ...]  # of one sample
+    eps: float  # the relative spacing of the caller's number format
+
+
+def as_samples(data: Any, name: str) -> Samples:
+    """Check everything but finiteness, which costs a pass over the data."""
+    eps = None
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu().resolve_conj()
+        if data.dtype == torch.bfloat16:
+            data, eps = data.float(), torch.finfo(torch.bfloat16).eps
+    if np.ma.is_masked(data):
+        raise LinbenchError(f"The {name} have masked values. Fill them or drop those samples.")
+    try:
+        array = np.asarray(data)
+    except (ValueError, TypeError) as error:
+        raise LinbenchError(
+            f"The {name} are not an array ({error}). Pass a dense array or tensor."
+        ) from error
+    if array.dtype.kind == "c":
+        raise LinbenchError(
+            f"The {name} are complex. Stack the real and imaginary parts as features, "
+            "for instance with torch.view_as_real."
+        )
+    if array.dtype.kind not in "buif" or array.ndim == 0:
+        raise LinbenchError(
+            f"The {name} must be an array or tensor of numbers with samples along the first "
+            f"axis; got {type(data).__name__} of {array.dtype}, shape {array.shape}."
+        )
+    if array.size == 0:
+        raise LinbenchError(
+            f"The {name} are empty (shape {array.shape}). Pass at least one sample and feature."
+        )
+    if eps is None:
+        eps = max(float(np.finfo(array.dtype).eps), EPS64) if array.dtype.kind == "f" else EPS64
+    return Samples(array.reshape(len(array), -1), array.shape[1:], eps)
+
+
+def as_pair(inputs: Any, targets: Any) -> tuple[Samples, Samples]:
+    """Inputs and targets; they share `rows` if they hold the same numbers."""
+    x = as_samples(inputs, "inputs")
+    if targets is None or targets is inputs:
+        return x, x
+    y = as_samples(targets, "targets")
+    if len(x.rows) != len(y.rows):
+        raise LinbenchError(
+            f"There are {len(x.rows)} inputs but {len(y.rows)} targets. "
+            "Pass one target per input, with samples along the first axis."
+        )
+    if np.array_equal(x.rows[0], y.rows[0]) and np.array_equal(x.rows, y.rows):
+        return x, y._replace(rows=x.rows)
+    return x, y
+
+
+def check_finite(x: Samples, y: Samples) -> None:
+    for name, rows in {
+        "inputs": x.rows,
+        **({} if y.rows is x.rows else {"targets": y.rows}),
+    }.items():
+        bad = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+        if len(bad):
+            raise LinbenchError(
+                f"The {name} hold NaN or infinite values in {len(bad)} sample(s), first in "
+                f"sample {bad[0]}. Drop or fill them."
+            )
+
+
+def check_rank(rank: Any, limit: float = math.inf) -> None:
+    """`limit` is the smaller of the input and output sizes."""
+    if isinstance(rank, bool) or not isinstance(rank, Integral) or not 1 <= int(rank) <= limit:
+        allowed = (
+            "1 or more"
+            if limit == math.inf
+            else f"from 1 to {limit}, the smaller of the input and output sizes"
+        )
+        raise LinbenchError(f"The rank is {rank!r}. Pass a whole number, {allowed}.")
+
+
+def pair_hashes(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each pair, to tell repeated pairs from new ones."""
+    hashes = np.zeros(len(inputs), np.uint64)
+    for seed, rows in enumerate([inputs] if targets is inputs else [inputs, targets]):
+        exact = rows if rows.dtype == np.float32 else rows.astype(np.float64, copy=False)
+        words = np.ascontiguousarray(exact).view(np.uint32)
+        hashes += np.einsum("ij,j->i", words, _multipliers(seed, words.shape[1]))
+    return hashes
+
+
+@lru_cache(maxsize=4)
+def _multipliers(seed: int, size: int) -> np.ndarray:
+    return np.random.default_rng(seed).integers(2**64, size=size, dtype=np.uint64)
