@@ -9,10 +9,12 @@ from pathlib import Path
 
 import lightning
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from linbench.data.arrays import ArrayDataModule
+from linbench.data.finance import MarketDataModule, SyntheticMarketDataModule
 from linbench.data.medmnist import MedMNISTDataModule
 from linbench.data.swe import ShallowWaterDataModule
 from linbench.errors import LinbenchError
@@ -49,7 +51,17 @@ def shallow_water(**options):
     return ShallowWaterDataModule(grid_size=16, progress=False, **sizes, **options)
 
 
-BUILDERS = [arrays, medmnist, shallow_water]
+def market(**options):
+    prices = np.exp(np.random.default_rng(0).normal(0, 0.02, (61, 3)).cumsum(axis=0))
+    days = pd.bdate_range("2024-01-02", periods=61)
+    return MarketDataModule(pd.DataFrame(prices, days, ["KO", "PG", "XOM"]), **options)
+
+
+def synthetic_market(**options):
+    return SyntheticMarketDataModule(n_days=60, **options)
+
+
+BUILDERS = [arrays, medmnist, shallow_water, market, synthetic_market]
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,49 @@
+"""The daily factor files of the Kenneth R. French Data Library."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from linbench.data import cells
+from linbench.data.finance.prices import combine
+from linbench.data.tables import read_table
+from linbench.errors import LinbenchError
+from linbench.storage import PathLike
+
+_NAMES = {cells.word(name): name for name in ("Mkt-RF", "SMB", "HML", "RMW", "CMA", "RF")}
+_MISSING = (-99.99, -999.0)
+
+
+def read_fama_french(
+    path: PathLike, *, dayfirst: bool | None = None, decimal: str | None = None
+) -> pd.DataFrame:
+    """Read `F-F_Research_Data_Factors_daily`, or the five-factor file, zipped or not.
+
+    Returns ascending dates × (Mkt-RF, SMB, HML, ..., RF) as fractions: the file's percentages
+    over 100. The library's codes for a missing value become NaN. The options are those of
+    `read_prices`, for a file that a spreadsheet has saved again.
+    """
+    table = read_table(path, decimal=decimal)
+    headers = [
+        row for row in table.above if {"mktrf", "smb", "hml"} <= {*map(cells.word, row.cells)}
+    ]
+    if not headers or re.fullmatch(r"\d{4}|\d{6}", str(table.grid[0, 0])):
+        raise LinbenchError(
+            f"{table.source} does not hold Mkt-RF, SMB and HML by day. Use "
+            "F-F_Research_Data_Factors_daily from the Kenneth R. French Data Library."
+        )
+    # The library's own preamble and copyright line are expected, and hold no data.
+    table.above = [row for row in table.above if row.line > headers[-1].line]
+    table.notes = [row for row in table.notes if "copyright" not in str(row.cells[0]).lower()]
+    table.report_unused([])
+
+    when = table.kinds.index("date") if "date" in table.kinds else 0
+    dates = pd.DatetimeIndex(table.dates(when, dayfirst)).as_unit("us")
+    columns = [i for i in range(when + 1, len(table.kinds)) if table.holds_numbers(i)]
+    values = table.numbers(columns)
+    signed = np.char.endswith(table.grid[:, columns].astype(str), "%")  # already over 100
+    values = np.where(np.isin(values, _MISSING), np.nan, np.where(signed, values, values / 100))
+    names = [_NAMES.get(cells.word(name := headers[-1].cells[i]), name) for i in columns]
+    series = (pd.Series(each, dates, name=name) for name, each in zip(names, values.T, strict=True))
+    return combine(series, table.source)

@@ -1,0 +1,165 @@
+"""Each ticker's prices in a table, whether it is wide, long, or the history of one ticker."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from linbench.data import cells
+from linbench.data.finance.headings import (
+    TICKER_NAMES,
+    Heading,
+    header_rows,
+    is_figure,
+    price_rank,
+    read_headings,
+)
+from linbench.data.tables import DATE_NAMES, INDEX_NAMES, Table, listed
+from linbench.errors import LinbenchError
+
+
+def price_series(
+    table: Table, name: str, *, column: str | None, dayfirst: bool | None
+) -> Iterator[pd.Series]:
+    """Prices by date, named by ticker, in the table's order. `name` is for a lone, unnamed one."""
+    words = _column_words(table)
+    when = _date_column(table, words)
+    dates = pd.DatetimeIndex(table.dates(when, dayfirst)).as_unit("us")
+    who = _ticker_column(table, words, dates)
+    values = [
+        place
+        for place, word in enumerate(words)
+        if place not in (when, who)
+        and table.holds_numbers(place)
+        and word not in DATE_NAMES
+        and not (place < when and word in INDEX_NAMES)
+    ]
+    if not values:
+        raise LinbenchError(
+            f"{table.source} has no column of prices. Check that it is the right one."
+        )
+
+    rows, index_row = header_rows(table.above, [i for i in range(len(words)) if i not in values])
+    headings, used = read_headings(rows, values) if rows else ([Heading("", "")] * len(values), [])
+    if who is not None or (column is not None and not any(each.figure for each in headings)):
+        headings = [Heading("", " ".join(filter(None, each))) for each in headings]
+    if len(values) > 1 and ("", "") in headings:
+        raise LinbenchError(
+            f"{table.source}: column {values[headings.index(Heading('', ''))] + 1} has no name. "
+            "Add a header that gives each column's ticker, or names the Close column."
+        )
+    chosen = _price_columns(table, dict(zip(values, headings, strict=True)), column)
+
+    table.report_unused(used + index_row)
+    # Row numbers, and the figures that were passed over for the price, are no loss.
+    known = [
+        p for p, each in zip(values, headings, strict=True) if column or is_figure(each.figure)
+    ]
+    known += [p for p in range(when) if p not in values and cells.count_up(table.grid[:, p])]
+    if aside := sorted({*range(len(words))} - {when, who, *chosen, *known}):
+        shown = listed(
+            f"{i + 1} ({used[-1].cells[i] if used else ''})".removesuffix(" ()") for i in aside
+        )
+        warnings.warn(f"{table.source}: not read as prices: column {shown}.", stacklevel=3)
+
+    prices = table.numbers(list(chosen))
+    if len(bad := np.argwhere(np.isinf(prices))):
+        where = table.where(bad[0, 0], list(chosen)[bad[0, 1]])
+        raise LinbenchError(f"{where} is infinite. Correct it, or leave it empty.")
+    if who is None:
+        for ticker, each in zip(chosen.values(), prices.T, strict=True):
+            yield pd.Series(each, dates, name=ticker or name)
+        return
+    tickers = table.grid[:, who].astype(str)
+    if len(blank := np.flatnonzero(tickers == "")):
+        raise LinbenchError(f"{table.where(blank[0], who)} names no ticker. Fill it in.")
+    for ticker, each in pd.Series(prices[:, 0], dates).groupby(tickers, sort=False):
+        yield each.rename(str(ticker))
+
+
+def _column_words(table: Table) -> list[str]:
+    """Each column's lowest heading, reduced for comparison."""
+    rows = [row.cells for row in table.above[-1:]] or [[""] * table.grid.shape[1]]
+    if len(table.above) > 1 and 2 * rows[0].count("") >= len(rows[0]):
+        rows.append(table.above[-2].cells)
+    return [
+        cells.word(next((c for c in column if c != ""), "")) for column in zip(*rows, strict=True)
+    ]
+
+
+def _date_column(table: Table, words: list[str]) -> int:
+    dated = [place for place, kind in enumerate(table.kinds) if kind == "date"]
+    named = [place for place, word in enumerate(words) if word in DATE_NAMES]
+    both = [place for place in named if place in dated]
+    if len(dated) > 1 and not both:
+        raise LinbenchError(
+            f"{table.source} has dates in columns {listed(place + 1 for place in dated)}. Name "
+            "the one that the prices belong to 'Date'."
+        )
+    if len({tuple(table.grid[:, place]) for place in both if words[place] == words[both[0]]}) > 1:
+        raise LinbenchError(
+            f"{table.source} has several date columns that differ. Give it one, or put each "
+            "ticker in a file of its own and pass the folder."
+        )
+    if found := both or dated or named:
+        return found[0]
+    if (
+        len(str(first := table.grid[0, 0])) == 8
+        and str(first).isdigit()
+        and cells.date(first, "ymd")
+    ):
+        return 0
+    raise LinbenchError(
+        f"{table.source} has no column of dates. Give it one, named 'Date', with a day on each row."
+    )
+
+
+def _ticker_column(table: Table, words: list[str], dates: pd.DatetimeIndex) -> int | None:
+    for name in TICKER_NAMES:
+        # CODE or TIC over numbers may be a ticker of a wide table, whose dates do not repeat.
+        if name in words and (table.kinds[words.index(name)] != "number" or dates.has_duplicates):
+            return words.index(name)
+    if dates.has_duplicates:
+        for place, kind in enumerate(table.kinds):
+            if kind == "text" and len(set(zip(dates, table.grid[:, place], strict=True))) == len(
+                dates
+            ):
+                return place
+    return None
+
+
+def _price_columns(
+    table: Table, headings: dict[int, Heading], column: str | None
+) -> dict[int, str]:
+    """The ticker of each column that holds the prices to use."""
+    figures: dict[str, dict[int, str]] = {}
+    for place, heading in headings.items():
+        figures.setdefault(heading.ticker, {})[place] = heading.figure
+    if not any(heading.figure for heading in headings.values()) and column is None:
+        return {place: heading.ticker for place, heading in headings.items()}
+
+    chosen, best, lesser = {}, {}, []
+    for ticker, names in figures.items():
+        if column is not None:
+            exact = {place: 0 for place, name in names.items() if name == column}
+            ranks = exact or {p: 0 for p, n in names.items() if cells.word(n) == cells.word(column)}
+        elif len(names) == 1 and not is_figure(*names.values()):
+            ranks = dict.fromkeys(names, 0)
+        else:
+            ranks = {p: rank for p, n in names.items() if (rank := price_rank(n)) is not None}
+        order = {place: (table.kinds[place] == "missing", rank) for place, rank in ranks.items()}
+        places = [place for place in order if order[place] == min(order.values())]
+        if len(places) != 1:
+            raise LinbenchError(
+                f"{table.source}: which column is the price{ticker and f' of {ticker}'}? Pass "
+                f"column= with one of: {listed(names.values())}. Each needs a name of its own."
+            )
+        chosen[places[0]], best[ticker] = ticker, ranks[places[0]]
+        if best[ticker] > min(ranks.values()):
+            lesser.append(ticker)
+    lesser += [t for t, rank in best.items() if rank > min(best.values()) and t not in lesser]
+    if lesser:
+        shown = listed(" ".join(headings[p]).strip() for p, t in chosen.items() if t in lesser)
+        warnings.warn(f"{table.source}: for want of adjusted closes, read {shown}.", stacklevel=4)
+    return chosen

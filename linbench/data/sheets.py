@@ -1,0 +1,192 @@
+"""From the bytes of a CSV, TSV or xlsx file to rows of cells."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+import statistics
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from linbench.data import cells
+from linbench.errors import LinbenchError
+
+MAX_BYTES = 256 * 2**20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+class Row(NamedTuple):
+    """The cells of a line: cleaned text, or a workbook's own numbers and dates."""
+
+    line: int
+    cells: list[Any]
+
+
+def read_rows(
+    path: Path, *, sheet: str | None, encoding: str | None, decimal: str | None
+) -> tuple[list[Row], str | None]:
+    """The rows that hold anything, and the delimiter, which a workbook does not have."""
+    _check_size(path, path.stat().st_size)
+    data = path.read_bytes()
+    try:
+        if data.startswith(b"PK"):
+            data = _unzip(path, data)
+        elif data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+            _check_size(path, len(data))
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+        raise LinbenchError(f"{path} is damaged or cut short ({error}). Save it again.") from error
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_rows(path, data, sheet), None
+    if sheet is not None:
+        raise LinbenchError(f"{path} is not a workbook, so it has no sheet {sheet!r}. Omit it.")
+    text = _decode(path, data, encoding)
+    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], declared[1]
+    else:
+        delimiter = _delimiter(text, decimal)
+    try:
+        return list(_split(text, delimiter)), delimiter
+    except csv.Error as error:
+        raise LinbenchError(f"{path}, {error}. Mend the quotation marks there.") from error
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise LinbenchError(
+            f"{path} holds more than {MAX_BYTES // 2**20} MiB, the limit for a table. Store an "
+            "array as .npy, and load prices yourself and pass the frame."
+        )
+
+
+def _unzip(path: Path, data: bytes) -> bytes:
+    """A workbook as it is, or the one file of any other archive."""
+    if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(path, sum(member.file_size for member in archive.infolist()))
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX/" not in n]
+        if "[Content_Types].xml" in names:
+            return data
+        if len(names) != 1:
+            raise LinbenchError(
+                f"{path} is an archive of {len(names)} files, not one table. Unpack it, or save "
+                "the table as CSV or xlsx."
+            )
+        return archive.read(names[0])
+
+
+def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    sheets = {}
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for page in book.worksheets:
+            if sheet in (None, page.title):
+                page.reset_dimensions()  # some programs declare too few rows
+                rows = (
+                    Row(line, [_workbook_cell(cell) for cell in row])
+                    for line, row in enumerate(page.iter_rows(values_only=True), 1)
+                )
+                sheets[page.title] = [row for row in rows if any(c != "" for c in row.cells)]
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise LinbenchError(
+            f"{path} is not a readable workbook ({error}). Save it again."
+        ) from error
+    filled = [name for name, rows in sheets.items() if rows]
+    tables = [name for name in filled if any(_values(row) for row in sheets[name])] or filled
+    if not sheets or len(tables) > 1:
+        raise LinbenchError(
+            f"{path} has the sheets {book.sheetnames}. Name one: sheet= for prices, or "
+            f"{path.name}:NAME for an array."
+        )
+    if len(filled) > 1:
+        warnings.warn(f"{path}: read sheet {tables[0]!r}; the others hold only text.", stacklevel=2)
+    return sheets[tables[0]] if tables else []
+
+
+def _workbook_cell(cell: Any) -> Any:
+    return "" if cell is None else cells.clean(cell) if isinstance(cell, str) else cell
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise LinbenchError(f"{path} is an old or locked Excel file. Save it as plain xlsx or CSV.")
+    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if known is None and abs(even - odd) > len(data[:2000]) / 4:
+        known = "utf-16-be" if even > odd else "utf-16-le"
+    guessed = False
+    try:
+        text = data.decode(known or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if known:
+            raise LinbenchError(
+                f"{path} cannot be read as {known} ({error}). Save it as UTF-8."
+            ) from error
+        text, guessed = data.decode("cp1252", errors="replace"), True
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text or re.match(r"\s*(<(!doctype|html|\?xml)|[\[{]\s*[\"\[{])", text, re.I):
+        raise LinbenchError(f"{path} is not a table of delimited text. Save it as CSV or xlsx.")
+    if guessed:
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, pass "
+            "encoding= or save it as UTF-8.",
+            stacklevel=2,
+        )
+    return text
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    lines = (line.strip() + "\n" if delimiter == " " else line for line in io.StringIO(text, None))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for fields in reader:
+            # An unclosed quotation mark swallows the lines that follow it.
+            if reader.line_num > line and any(
+                "\n" in field and len(field.split(delimiter)) > len(fields) for field in fields
+            ):
+                raise csv.Error("a quoted cell runs over the next rows")
+            if any(row := [cells.clean(field) for field in fields]):
+                yield Row(line, row)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise csv.Error(f"line {line}: {error}") from error
+
+
+def _values(row: Row) -> int:
+    return sum(cells.kind(cell) in ("number", "date") for cell in row.cells)
+
+
+def _delimiter(text: str, decimal: str | None) -> str:
+    """Of the delimiters that split most lines, the one that leaves the least text unexplained."""
+    scores: dict[str, float] = {}
+    for delimiter in "\t;|, ":
+        if delimiter not in text or (delimiter == " " and any(scores.values())):
+            continue
+        if delimiter == decimal and '"' not in text:
+            continue
+        try:
+            rows = list(itertools.islice(_split(text[:2_000_000], delimiter), 100))
+        except csv.Error:
+            scores[delimiter] = 1e-9  # if no other fits, the full pass reports the line
+            continue
+        rows = rows[len(rows) // 2 :]  # past any title
+        if rows and statistics.median_high(len(row.cells) for row in rows) > 1:
+            kinds = [cells.kind(cell) for row in rows for cell in row.cells[:50] if cell]
+            scores[delimiter] = 1 - kinds.count("text") / max(len(kinds), 1)
+    return max(scores, key=scores.__getitem__, default=";" if decimal == "," else ",")
