@@ -1,11 +1,19 @@
 """The errors that a user can mend."""
 
 import importlib
+import numbers
 from types import ModuleType
 
 
 class LinbenchError(ValueError):
     """Bad input. The message names the cause and the remedy."""
+
+
+def whole_number(name: str, value: int, minimum: int) -> int:
+    """`value` as an int, refused unless it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise LinbenchError(f"{name} is {value!r}; pass a whole number, {minimum} or more.")
+    return int(value)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

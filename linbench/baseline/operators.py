@@ -81,6 +81,26 @@ class Physics:
         if self.task == "autoencode" and (has_std or self.noise_cov is not None):
             raise LinbenchError("Autoencoding has no noise. Pass task='denoise'.")
 
+    def check(self, inputs: Samples, targets: Samples) -> None:
+        """Refuse pairs that plainly do not follow this physics: its baseline would be weak."""
+        clean, seen = (inputs, targets) if self.task == "forward" else (targets, inputs)
+        clean = clean._replace(rows=clean.rows.astype(np.float64))
+        expected = clean if self.operator is None else _observe(self.operator, clean)
+        if expected.rows.shape != seen.rows.shape:
+            raise LinbenchError(
+                f"task={self.task!r} gives observations of shape {expected.shape}, but the batch "
+                f"has {seen.shape}. Check the task and the operator."
+            )
+        measured = np.mean((seen.rows - expected.rows) ** 2)
+        stated = np.sum(self._noise(expected.shape) ** 2) / expected.rows.shape[1]
+        rounding = (100 * max(seen.eps, EPS32)) ** 2 * np.mean(expected.rows**2)
+        slack = 1.3 * math.exp(8 / math.sqrt(seen.rows.size))
+        if measured > slack * stated + rounding or stated > slack * measured + rounding:
+            raise LinbenchError(
+                f"The batch shows noise of standard deviation {math.sqrt(measured):.3g}, but "
+                f"noise_std is {math.sqrt(stated):.3g}. Check the operator, the task and the units."
+            )
+
     def solver(self, signals: Problem, budget: Budget, **options: Any) -> Solver:
         """`signals` is the problem of autoencoding the clean signals."""
         if self.task == "autoencode":

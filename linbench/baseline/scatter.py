@@ -114,8 +114,8 @@ class Scatter:
         if y is not x:
             sums.separate_targets()
         size = min(_CHUNK, len(x))
-        buffer_x = np.empty((size, x.shape[1]), self.dtype)
-        buffer_y = np.empty((size if sums.xy.size else 0, y.shape[1]), self.dtype)
+        buffer_x: np.ndarray = np.empty((size, x.shape[1]), self.dtype)
+        buffer_y: np.ndarray = np.empty((size if sums.xy.size else 0, y.shape[1]), self.dtype)
         for start in range(0, len(x), size):
             chunk_x = x[start : start + size]
             chunk_y = chunk_x if y is x else y[start : start + size]

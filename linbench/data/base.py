@@ -1,6 +1,5 @@
 """What every dataset shares: named splits held in memory and batched by slicing."""
 
-import numbers
 import os
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,14 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, RandomSampler
 from typing_extensions import override
 
-from linbench.errors import LinbenchError
-
-
-def whole_number(name: str, value: int, minimum: int) -> int:
-    """`value` as an int, refused unless it is a whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
-        raise LinbenchError(f"{name} is {value!r}; pass a whole number, {minimum} or more.")
-    return int(value)
+from linbench.errors import LinbenchError, whole_number
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

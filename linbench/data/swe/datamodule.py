@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from linbench.data.base import Split, SplitDataModule, require_memory, whole_number
+from linbench.data.base import Split, SplitDataModule, require_memory
 from linbench.data.noise import noise_level, sample_noise
 from linbench.data.swe import initial, physics
 from linbench.data.swe.store import Configuration, Store
-from linbench.errors import LinbenchError
+from linbench.errors import LinbenchError, whole_number
 from linbench.storage import PathLike, data_folder
 
 _TASKS = ("inverse", "forward")

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.data.base import whole_number
 from linbench.data.swe import batched, physics
-from linbench.errors import LinbenchError
+from linbench.errors import LinbenchError, whole_number
 
 Backend = Literal["auto", "numba", "torch", "compiled"]
 Array = TypeVar("Array", np.ndarray, Tensor)
