@@ -17,3 +17,15 @@ def isolated(tmp_path, monkeypatch):
     """No test writes to the checkout or to the user's cache."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LINBENCH_DATA_DIR", str(tmp_path / "data-dir"))
+
+
+@pytest.fixture
+def offline_wandb(tmp_path, monkeypatch):
+    import wandb
+
+    for name in ("DIR", "CACHE_DIR", "CONFIG_DIR", "DATA_DIR"):
+        monkeypatch.setenv(f"WANDB_{name}", str(tmp_path))
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    yield wandb
+    wandb.teardown()

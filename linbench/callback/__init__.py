@@ -1,0 +1,1 @@
+"""The Lightning callback, and what it sends to loggers."""

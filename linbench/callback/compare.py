@@ -1,0 +1,120 @@
+"""The callback's comparison, for a model that is already trained and has no Trainer."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from linbench.baseline.samples import as_pair, check_finite, check_rank
+from linbench.baseline.solver import Ridge
+from linbench.callback import sandbox
+from linbench.callback.baselines import Recipe
+from linbench.callback.observer import Observation, Pair, call_model, checked_rank, given_pair
+from linbench.callback.pairs import TrainingPairs
+from linbench.callback.report import Report
+from linbench.callback.scoring import Scorer
+from linbench.errors import LinbenchError, whole_number
+from linbench.tracing.rank import Predict
+from linbench.tracing.task import PAIR
+
+
+def compare(
+    model: nn.Module,
+    train: Any,
+    test: Any,
+    *,
+    rank: int | None = None,
+    pair: Pair | None = None,
+    predict: Predict | None = None,
+    operator: Any = None,
+    task: str | None = None,
+    noise_std: Any = None,
+    affine: bool = True,
+    ridge: Ridge = "auto",
+    memory_gb: float | None = None,
+    block_size: int = 1,
+    batch_size: int = 256,
+) -> Report:
+    """Fit the optimal linear map on `train`, and score it and `model` on `test`.
+
+    The model is left as it was. The keyword arguments are those of `OptimalBaselineCallback`.
+
+    Args:
+        train, test: Each an array (to autoencode), a tuple (inputs, targets) of arrays, or a
+            `DataLoader` or other iterable of batches in one of those two forms.
+        batch_size: How many samples of an array the model gets at once.
+
+    Example:
+        >>> x = torch.randn(200, 8)
+        >>> compare(nn.Sequential(nn.Linear(8, 2), nn.Linear(2, 8)), x[:150], x[150:]).rank
+        2
+    """
+    if rank is not None:
+        check_rank(rank)
+    block_size = whole_number("block_size", block_size, 1)
+    batch_size = whole_number("batch_size", batch_size, 1)
+    recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
+    pairs, scorer, compiled = TrainingPairs(recipe), None, sandbox.is_compiled(model)
+    weight = next((p for p in model.parameters() if p.is_floating_point()), None)
+
+    def predicted(seen: Observation, measure: bool) -> Observation:
+        inputs = seen.inputs
+        if weight is not None:
+            inputs = inputs.to(weight) if inputs.is_floating_point() else inputs.to(weight.device)
+        return call_model(model, predict, Observation(inputs, seen.targets), measure, compiled)
+
+    with sandbox.own_randomness(model):
+        for seen in _batches(train, "train", pair, batch_size):
+            if not pairs.count:
+                rank = checked_rank(rank, predicted(seen, measure=rank is None))
+                pairs.check(seen.inputs, seen.targets, rank, len(seen.inputs))
+            pairs.add(seen.inputs, seen.targets)
+        assert rank is not None
+        scorer = Scorer(recipe.solve(*pairs.problems(), rank))
+        for seen in _batches(test, "test", pair, batch_size):
+            predictions = predicted(seen, measure=False).predictions
+            assert predictions is not None
+            scorer.update(seen.inputs, seen.targets, predictions)
+    report = scorer.report("test", block_size=block_size)
+    assert report is not None
+    return report
+
+
+def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Observation]:
+    whole = _is_array(data) or (isinstance(data, tuple) and all(map(_is_array, data)))
+    if isinstance(data, torch.utils.data.Dataset) and hasattr(data, "__len__"):
+        data = torch.utils.data.DataLoader(data, batch_size=size)
+    if not whole and not isinstance(data, Iterable):
+        raise LinbenchError(f"{name} is a {type(data).__name__}. Pass arrays or a DataLoader.")
+    empty = True
+    for batch in [data] if whole else data:
+        seen = given_pair(pair or _plain_pair, batch)
+        check_finite(*as_pair(seen.inputs, seen.targets))
+        empty = False
+        step = size if whole else len(seen.inputs)
+        yield from (seen.rows(slice(at, at + step)) for at in range(0, len(seen.inputs), step))
+    if empty:
+        raise LinbenchError(f"{name} is empty. Pass at least one batch.")
+
+
+def _is_array(data: Any) -> bool:
+    return hasattr(data, "__array__")
+
+
+def _plain_pair(batch: Any) -> tuple[Tensor, Tensor]:
+    parts = [batch] if _is_array(batch) else batch
+    if not (
+        isinstance(parts, tuple | list) and len(parts) in (1, 2) and all(map(_is_array, parts))
+    ):
+        raise LinbenchError(f"A batch is neither an array nor (inputs, targets). Pass {PAIR}.")
+    as_pair(parts[0], parts[-1])
+    tensors = [p if isinstance(p, Tensor) else torch.from_numpy(np.array(p)) for p in parts]
+    inputs, targets = tensors[0], tensors[-1]
+    if not targets.is_floating_point() and targets[0].numel() == 1 < inputs[0].numel():
+        raise LinbenchError(
+            "The targets look like class labels. To autoencode, pass "
+            "pair=lambda batch: (batch[0], batch[0]); to regress on them, make them floats."
+        )
+    return inputs, targets

@@ -1,0 +1,71 @@
+"""Figures, tables and summaries for the loggers that can hold more than scalars."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from linbench.callback.report import Report
+from linbench.callback.scoring import Scorer
+
+
+def log_report(
+    trainer: Any, prefix: str, name: str, report: Report, scorer: Scorer, *, artifact: bool
+) -> None:
+    """`name` is the split's, with its loader's number if that is not the first."""
+    # Each of Lightning's two namespaces has its own logger classes.
+    kinds = [({kind.__name__ for kind in type(it).__mro__}, it) for it in trainer.loggers]
+    wandb_loggers = [logger for names, logger in kinds if "WandbLogger" in names]
+    tensorboards = [logger for names, logger in kinds if "TensorBoardLogger" in names]
+    if not wandb_loggers and not tensorboards:
+        return
+    from linbench import plots
+
+    key, step = f"{prefix}/{name}", trainer.global_step
+    marks = {"model": (report.rank, report.model_mse)}
+    figures = {f"{key}_error_by_rank": plots.error_by_rank({"optimal linear": report.curve}, marks)}
+    if (shown := scorer.examples) is not None:
+        predictions = {"baseline": shown.baseline, "model": shown.model}
+        figures[f"{key}_reconstructions"] = plots.gallery(shown.inputs, shown.targets, predictions)
+    for logger in tensorboards:
+        logger.experiment.add_text(f"{key}_verdict", str(report), step)
+        for tag, figure in figures.items():
+            logger.experiment.add_image(tag, plots.pixels(figure), step, dataformats="HWC")
+    for logger in wandb_loggers:
+        import wandb
+
+        run, baseline = logger.experiment, scorer.baselines.held_out
+        media = {tag: wandb.Image(plots.pixels(figure)) for tag, figure in figures.items()}
+        logger.log_metrics(media | _tables(wandb, key, report), step)
+        summary = {f"{key}_{field}": value for field, value in report.to_dict().items()}
+        for field in ("split", "rank", "train_floor_mse", "ridge"):
+            del summary[f"{key}_{field}"]
+        run.summary.update(summary)
+        config = {"rank": report.rank, "ridge": report.ridge, "affine": baseline.affine}
+        run.config.update(
+            {prefix: config | {"train_samples": baseline.samples}}, allow_val_change=True
+        )
+        if artifact:
+            with tempfile.TemporaryDirectory() as folder:
+                baseline.save(path := Path(folder) / "baseline.safetensors")
+                run.log_artifact(path, name=f"baseline-{run.id}", type="linear-baseline")
+
+
+def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
+    low, high = report.interval or (None, None)
+    comparison = wandb.Table(
+        columns=["map", "rank", "mse", "gap", "gap_low", "gap_high", "verdict"],
+        data=[
+            ["model", report.rank, report.model_mse, report.gap, low, high, report.verdict],
+            ["optimal linear", report.rank, report.baseline_mse, None, None, None, None],
+            ["training mean", 0, float(report.curve[0]), None, None, None, None],
+        ],
+    )
+    ranks = list(range(len(report.curve)))
+    chart = wandb.plot.line_series(
+        xs=[ranks, [0, report.rank]],
+        ys=[report.curve.tolist(), [report.model_mse] * 2],
+        keys=["optimal linear", f"model (rank {report.rank})"],
+        title="MSE by rank",
+        xname="rank",
+    )
+    return {f"{key}_comparison": comparison, f"{key}_rank_chart": chart}

@@ -1,0 +1,126 @@
+"""The outcome of comparing a model with its baseline."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from linbench.baseline.model import first_rank_within
+from linbench.metrics.bootstrap import gap_interval
+
+Verdict = Literal["beats", "ties", "trails"]
+
+_TIE = 1e-4  # float32 arithmetic alone can move a gap by a fraction of this
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Report:
+    """A model and the optimal linear map of its rank, scored on the same held-out samples.
+
+    `print(report)` gives the verdict in words.
+
+    Attributes:
+        split: What was scored: "val" or "test".
+        rank: The rank at which the two are compared.
+        train_floor_mse: The least training error of any map of that rank, where it is known.
+        ridge: The baseline's ridge.
+        curve: `curve[r]` is the baseline's MSE on these samples at rank r.
+        model_errors, baseline_errors: The MSE of each sample.
+        notes: What to know before quoting the gap.
+    """
+
+    split: str
+    rank: int
+    train_floor_mse: float | None
+    ridge: float
+    curve: np.ndarray = field(repr=False)
+    model_errors: np.ndarray = field(repr=False)
+    baseline_errors: np.ndarray = field(repr=False)
+    notes: tuple[str, ...] = ()
+    _rounding: float = field(default=0.0, repr=False)  # an MSE that is only rounding
+    _block_size: int = field(default=1, repr=False)
+
+    @property
+    def samples(self) -> int:
+        return len(self.model_errors)
+
+    @property
+    def model_mse(self) -> float:
+        return float(self.model_errors.mean())
+
+    @property
+    def baseline_mse(self) -> float:
+        return float(self.baseline_errors.mean())
+
+    @property
+    def difference(self) -> float:
+        """model_mse − baseline_mse."""
+        return self.model_mse - self.baseline_mse
+
+    @property
+    def gap(self) -> float | None:
+        """model_mse / baseline_mse − 1. None where the baseline's error is only rounding."""
+        exact = self.baseline_mse <= self._rounding
+        return None if exact else self.model_mse / self.baseline_mse - 1
+
+    @cached_property
+    def interval(self) -> tuple[float, float] | None:
+        """The gap's paired 95% bootstrap interval. None without a gap, or under 5 samples."""
+        if self.gap is None or not math.isfinite(self.gap):
+            return None
+        return gap_interval(self.model_errors, self.baseline_errors, self._block_size)
+
+    @property
+    def verdict(self) -> Verdict:
+        """The model "beats" or "trails" only if the whole interval says so; else it "ties"."""
+        if self.gap is None or not math.isfinite(self.gap):
+            return "ties" if self.model_mse <= self._rounding else "trails"
+        low, high = self.interval or (0, 0)
+        return "beats" if high < -_TIE else "trails" if low > _TIE else "ties"
+
+    @property
+    def matching_rank(self) -> int | None:
+        """The lowest rank on `curve` that is as good as the model, if there is one."""
+        return first_rank_within(self.curve, self.model_mse * (1 + _TIE))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scalars, the interval's two ends, the verdict and the notes."""
+        names = "split rank samples model_mse baseline_mse difference gap verdict matching_rank"
+        values = {name: getattr(self, name) for name in names.split()}
+        low, high = self.interval or (None, None)
+        return values | {
+            "gap_low": low,
+            "gap_high": high,
+            "train_floor_mse": self.train_floor_mse,
+            "ridge": self.ridge,
+            "notes": " ".join(self.notes),
+        }
+
+    def __str__(self) -> str:
+        if self.gap is None:
+            gap = (
+                f"No gap is given, because the baseline's error is only rounding. "
+                f"The difference is {self.difference:.3g}."
+            )
+        elif self.interval is None:
+            gap = f"The gap is {self.gap:+.1%}; no interval can be given."
+        else:
+            low, high = self.interval
+            gap = f"The gap is {self.gap:+.1%} (95% interval {low:+.1%} to {high:+.1%})."
+        if self.matching_rank is None:
+            match = f"No linear map up to rank {len(self.curve) - 1} matches the model."
+        elif self.matching_rank == 0:
+            match = "Predicting the training mean would match the model."
+        else:
+            match = f"A linear map of rank {self.matching_rank} matches the model."
+        lines = [
+            f"The model {self.verdict} the optimal linear map of rank {self.rank} "
+            f"on {self.samples:,} {self.split} samples.",
+            f"MSE: model {self.model_mse:.4e}, baseline {self.baseline_mse:.4e}.",
+            gap,
+            match,
+            *self.notes,
+        ]
+        return "\n  ".join(lines)

@@ -1,0 +1,96 @@
+"""Run a user's code an extra time, and leave no trace of it."""
+
+import copy
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor, nn
+
+
+def is_compiled(module: nn.Module) -> bool:
+    """Whether `torch.compile` wraps the module, a part of it, or one of their methods."""
+    if "torch._dynamo" not in sys.modules:
+        return False
+    # `torch.compiler.disable` marks functions in the same way, and compiles nothing.
+    return any(
+        "_torchdynamo_orig_callable" in marks and not marks.get("_torchdynamo_disable")
+        for part in module.modules()
+        for member in (*vars(part).values(), *vars(type(part)).values())
+        if callable(member) and (marks := getattr(member, "__dict__", {}))
+    )
+
+
+def eagerly(compiled: bool) -> AbstractContextManager:
+    """Compiled code hides its calls from the recorder."""
+    return torch.compiler.set_stance("force_eager") if compiled else nullcontext()
+
+
+@contextmanager
+def own_randomness(module: nn.Module) -> Iterator[None]:
+    """Draws made inside do not move the global generators."""
+    with ExitStack() as stack:
+        stack.enter_context(isolate_rng(include_cuda=False))
+        device = getattr(module, "device", torch.device("cpu"))
+        if device.type != "cpu":
+            stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+        yield
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
+
+
+@contextmanager
+def scratch_state(module: nn.Module) -> Iterator[None]:
+    """Inside, the module logs nothing, and its buffers and attributes are throwaway copies."""
+    originals = {part: vars(part) for part in module.modules()}
+    parameters = [(p, p.requires_grad, p.grad) for p in module.parameters()]
+    try:
+        for part, attributes in originals.items():
+            object.__setattr__(part, "__dict__", copied(attributes))
+        vars(module).update(log=_ignore, log_dict=_ignore)
+        for parameter, _, _ in parameters:
+            parameter.grad = None
+        with own_randomness(module):
+            yield
+    finally:
+        for part, attributes in originals.items():
+            object.__setattr__(part, "__dict__", attributes)
+        for parameter, requires_grad, grad in parameters:
+            parameter.requires_grad, parameter.grad = requires_grad, grad
+
+
+def copied(value: Any, depth: int = 3) -> Any:
+    """Containers, tensors and generators are copied; parameters and all else are shared."""
+    if isinstance(value, Tensor):
+        shared = isinstance(value, nn.Parameter)
+        return value if shared else value.detach().clone().requires_grad_(value.requires_grad)
+    if isinstance(value, torch.Generator):
+        return value.clone_state()
+    if type(value).__name__ in ("Generator", "RandomState", "Random"):
+        return copy.deepcopy(value)
+    if not depth:
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(copied(item, depth - 1) for item in value)
+    if isinstance(value, dict):
+        twin = copy.copy(value)
+        twin.update({key: copied(item, depth - 1) for key, item in value.items()})
+        return twin
+    return value
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    pass

@@ -1,0 +1,57 @@
+import pandas as pd
+import pytest
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger, WandbLogger
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import linbench
+from tests.callback.support import TRAIN, VAL, mse, pca_mse, run
+from tests.offline_wandb import stored_runs, table
+
+
+def test_csv_and_tensorboard():
+    csv, board = CSVLogger("csv"), TensorBoardLogger("board")
+    callback, _ = run(logger=[csv, board], max_epochs=3)
+    gaps = pd.read_csv(f"{csv.log_dir}/metrics.csv")["linbench/val_gap"].dropna()
+    assert (len(gaps), gaps.iloc[-1]) == (3, pytest.approx(callback.report.gap))
+    events = EventAccumulator(board.log_dir).Reload()
+    assert [event.step for event in events.Scalars("linbench/val_gap")] == [6, 13, 20]
+    assert set(events.Tags()["images"]) == {
+        "linbench/val_error_by_rank",
+        "linbench/val_reconstructions",
+    }
+
+
+def test_wandb(offline_wandb):
+    callback, _ = run(logger=WandbLogger(), max_epochs=3, arguments={"log_artifact": True})
+    offline_wandb.finish()
+    offline_wandb.teardown()
+    (stored,), report = stored_runs(), callback.report
+
+    gaps = [row for row in stored.history if "linbench/val_gap" in row]
+    assert [row["trainer/global_step"] for row in gaps] == [6, 13, 20]
+    assert gaps[-1]["linbench/val_gap"] == pytest.approx(report.gap)
+    assert stored.summary["linbench/val_verdict"] == report.verdict
+    assert stored.summary["linbench/val_gap_high"] == report.interval[1]
+    assert stored.config["linbench"] == {
+        "rank": 3,
+        "ridge": 0,
+        "affine": True,
+        "train_samples": 101,
+    }
+
+    model, linear, _ = table(stored, "linbench/val_comparison")
+    assert (model["mse"], linear["mse"]) == (report.model_mse, report.baseline_mse)
+    points = {
+        (row["lineKey"], row["step"]): row["lineVal"]
+        for row in table(stored, "linbench/val_rank_chart_table")
+    }
+    assert points["optimal linear", 7] == pytest.approx(pca_mse(TRAIN, VAL, 7))
+    assert points["model (rank 3)", 3] == report.model_mse
+    for name in ("error_by_rank", "reconstructions"):
+        with Image.open(stored.files / stored.history[-1][f"linbench/val_{name}.path"]) as picture:
+            assert len(picture.getcolors(2**24)) > 50
+
+    (artifact,) = [each for each in stored.artifacts if each.type == "linear-baseline"]
+    baseline = linbench.load(artifact.manifest.contents[0].local_path)
+    assert mse(baseline(VAL), VAL) == pytest.approx(report.baseline_mse, rel=1e-5)
