@@ -197,10 +197,8 @@ def main():
                         measure, make_data, contestant, repeats
                     ).result()
             reference = reference or seconds
-            print(
-                f"| {name} | {who} | {seconds:.2f} | {reference / seconds:.2f} | {peak:.2f} | {error:.7e} |",
-                flush=True,
-            )
+            figures = f"{seconds:.2f} | {reference / seconds:.2f} | {peak:.2f} | {error:.7e}"
+            print(f"| {name} | {who} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

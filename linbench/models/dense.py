@@ -1,0 +1,41 @@
+"""Fully connected encoder-decoders."""
+
+import math
+from itertools import pairwise
+
+from torch import nn
+
+from linbench.models.spec import ModelSpec
+
+
+def linear(spec: ModelSpec) -> nn.Module:
+    """One linear encoder and one linear decoder, without biases."""
+    return encoder_decoder(spec, [], nn.Identity, bias=False)
+
+
+def affine(spec: ModelSpec) -> nn.Module:
+    """One linear encoder and one linear decoder, with biases."""
+    return encoder_decoder(spec, [], nn.Identity)
+
+
+def mlp(spec: ModelSpec) -> nn.Module:
+    """A leaky-ReLU layer on each side of the bottleneck: the paper's 144 wide, or 2·rank."""
+    return encoder_decoder(spec, [max(144, 2 * spec.rank)], nn.LeakyReLU)
+
+
+def encoder_decoder(
+    spec: ModelSpec, hidden: list[int], activation: type[nn.Module], *, bias: bool = True
+) -> nn.Sequential:
+    """Item 0 encodes to (samples, rank) through the `hidden` widths, and item 1 mirrors it."""
+
+    def layers(*widths: int) -> list[nn.Module]:
+        pairs = [(nn.Linear(*ends, bias=bias), activation()) for ends in pairwise(widths)]
+        return [layer for pair in pairs for layer in pair][:-1]
+
+    inputs, outputs = math.prod(spec.input_shape), math.prod(spec.output_shape)
+    return nn.Sequential(
+        nn.Sequential(nn.Flatten(), *layers(inputs, *hidden, spec.rank)),
+        nn.Sequential(
+            *layers(spec.rank, *reversed(hidden), outputs), nn.Unflatten(1, spec.output_shape)
+        ),
+    )
