@@ -105,3 +105,9 @@ def assert_autoencoded(logged, predictions, rank=3, train=TRAIN, held_out=VAL, s
         f"{split}_gap": model / linear - 1,
     }
     assert {key: logged[f"linbench/{key}"] for key in expected} == pytest.approx(expected, rel=1e-4)
+
+
+def assert_same(found, expected):
+    """Two flat mappings, whose floats may differ by rounding."""
+    near = {k: pytest.approx(v, rel=1e-5) for k, v in expected.items() if isinstance(v, float)}
+    assert found == expected | near

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from linbench import LinbenchError, compare, fit
-from tests.callback.support import TRAIN, VAL, System, loader, mse, network, pca_mse, run
+from tests.callback.support import TRAIN, VAL, System, assert_same, loader, mse, network, pca_mse, run
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ def test_it_gives_the_callbacks_report(form):
     module = System(network(3, nn.BatchNorm1d(3), nn.Dropout(0.5)))
     expected = run(module)[0].report.to_dict() | {"split": "test"}
     before = {name: value.clone() for name, value in module.train().state_dict().items()}
-    assert compare(module.net, form(TRAIN), form(VAL)).to_dict() == pytest.approx(expected, 1e-5)
+    assert_same(compare(module.net, form(TRAIN), form(VAL)).to_dict(), expected)
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     assert module.net.training
 

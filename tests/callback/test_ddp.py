@@ -3,9 +3,8 @@
 import json
 from pathlib import Path
 
-import pytest
-
 from tests.callback import ddp_run
+from tests.callback.support import assert_same
 from tests.processes import free_port, python
 
 
@@ -19,5 +18,6 @@ def test_two_processes_agree_with_one(tmp_path):
     assert first.pop("fault in one process") == {"epochs": 2, "logged": {}}
     alone = ddp_run.outcomes()
     for case, found in first.items():
+        assert found.pop("samples") == alone[case]["samples"]
         for part, values in found.items():
-            assert values == pytest.approx(alone[case][part], rel=1e-5), (case, part)
+            assert_same(values, alone[case][part])
