@@ -7,6 +7,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any, Literal
 
 Kind = Literal["missing", "number", "date", "text"]
@@ -50,7 +51,8 @@ def clean(text: str) -> str:
 
 def word(cell: Any) -> str:
     """A heading reduced for comparison: 'Adj. Close**' and '<ADJ_CLOSE>' give 'adjclose'."""
-    text = re.sub(r"(?<=\w) *[(\[].*[)\]]$", "", str(cell))  # a unit, as in 'Close (USD)'
+    # Without a number or a unit, as in '4. close' and 'Close (USD)'.
+    text = re.sub(r"^\d[a-z]?\. |(?<=\w) *[(\[].*[)\]]$", "", str(cell))
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
 
 
@@ -74,7 +76,7 @@ def kind(cell: Any) -> Kind:
 def number(cell: Any, decimal: str) -> float | None:
     """The value of a cell under a decimal mark: NaN if it is missing, None if it is no number."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, numbers.Real) else None
+        return float(cell) if isinstance(cell, numbers.Real | Decimal) else None
     if decimal == "." or "." not in cell:
         try:
             return float(cell)

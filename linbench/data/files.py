@@ -14,7 +14,7 @@ from linbench.data.tables import DATE_NAMES, INDEX_NAMES, Table, existing, liste
 from linbench.errors import LinbenchError
 from linbench.storage import PathLike
 
-_INDEX_NAMES = INDEX_NAMES | DATE_NAMES | {"sample", "sampleid", "step", "t", "year"}
+_INDEX_NAMES = INDEX_NAMES | (DATE_NAMES - {"data"}) | {"sample", "sampleid", "step", "t", "year"}
 _OTHER_FORMATS = {".pkl", ".pickle", ".pt", ".pth", ".joblib", ".mat", ".parquet", ".feather"}
 
 
@@ -55,8 +55,8 @@ def read_array(
         variable: The array of a .npz file, variable of a NetCDF file or sheet of a workbook.
             Needed where there are several.
         sample_dim: The NetCDF dimension along which samples lie; by default the variable's first.
-        header: Whether a table's first row of numbers names its columns. By default only 0, 1,
-            2, ... above fractions does. A row of text is always a header.
+        header: Whether a table's first row of numbers names its columns. By default 0, 1, 2,
+            ... above fractions does, or a row labelled like 'id'. A row of text always does.
         index: Whether a table's first column labels its rows. By default its name and values tell.
         decimal: A table's decimal mark, '.' or ',', where its cells leave that open.
         encoding: Of a text file that has no byte-order mark and is not UTF-8.
@@ -100,8 +100,6 @@ def read_array(
 
 
 def _format(path: Path) -> str:
-    if path.is_dir():
-        raise LinbenchError(f"{path} is a folder. Name a file in it.")
     with path.open("rb") as file:
         magic = file.read(8)
     if magic.startswith(b"\x93NUMPY"):
@@ -168,8 +166,6 @@ def _table_array(table: Table, header: bool | None, index: bool | None) -> np.nd
     width = table.grid.shape[1]
     # A header names most columns, and seldom with numbers; pandas may add a row for the index.
     headers = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1][-1:]
-    if headers and width > 1 and sum(cell != "" for cell in headers[0].cells) < min(2, width - 1):
-        headers = []
     names = [str(cell) for cell in headers[0].cells] if headers else [""] * width
     numeric = headers and any(cells.kind(cell) == "number" for cell in headers[0].cells)
     table.report_unused([] if numeric and not header else headers)
@@ -179,7 +175,8 @@ def _table_array(table: Table, header: bool | None, index: bool | None) -> np.nd
         for column, kind in enumerate(table.kinds)
         if kind == "missing" or not table.holds_numbers(column)
     ]
-    if 0 not in aside and (index or (index is None and width > 1 and _is_index(table, names[0]))):
+    guessed = 0 not in aside and index is None and width > 1 and _is_index(table, names[0])
+    if guessed or (index and 0 not in aside):
         aside.insert(0, 0)
     columns = [column for column in range(width) if column not in aside]
     if not columns:
@@ -189,7 +186,9 @@ def _table_array(table: Table, header: bool | None, index: bool | None) -> np.nd
     if aside:
         shown = listed(f"{column + 1} ({names[column] or 'no name'})" for column in aside)
         warnings.warn(
-            f"{table.source}: set aside as dates, labels or empty: column {shown}.", stacklevel=3
+            f"{table.source}: set aside as dates, labels or empty: column {shown}."
+            + " Pass index=False to keep column 1." * guessed,
+            stacklevel=3,
         )
     array = table.numbers(columns)
     if len(bad := np.argwhere(~np.isfinite(array))):
@@ -201,8 +200,10 @@ def _table_array(table: Table, header: bool | None, index: bool | None) -> np.nd
 
 
 def _opens_with_numbered_header(table: Table) -> bool:
-    """Whether the first row is the 0, 1, 2, ... that pandas writes for unnamed columns."""
+    """Whether the first row names columns with numbers: pandas' 0, 1, 2, or 'sample, 400, 410'."""
     first, rest = table.grid[0], table.grid[1:]
+    if len(rest) and cells.kind(rest[0, 0]) == "text" and cells.word(first[0]) in _INDEX_NAMES:
+        return True
     if not len(rest) or not cells.count_up(first[1:] if first[0] == "" else first):
         return False
     if first[0] == "" or any(

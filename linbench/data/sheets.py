@@ -135,7 +135,15 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         if known:
             raise LinbenchError(
-                f"{path} cannot be read as {known} ({error}). Save it as UTF-8."
+                f"{path} cannot be read as {known} ({error}). Pass another encoding=, or save it "
+                "as UTF-8."
+            ) from error
+        # Western text has its accents apart; other scripts come in runs, and UTF-8 in pairs.
+        if b"\0" not in data and re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]", data):
+            line = len(data[: getattr(error, "start", 0) + 1].splitlines())
+            raise LinbenchError(
+                f"{path}, line {line} is not UTF-8, and the file does not look like Windows-1252. "
+                "Pass encoding=, such as 'cp1251', 'gbk' or 'cp932', or save it as UTF-8."
             ) from error
         text, guessed = data.decode("cp1252", errors="replace"), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
@@ -161,6 +169,8 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
                 "\n" in field and len(field.split(delimiter)) > len(fields) for field in fields
             ):
                 raise csv.Error("a quoted cell runs over the next rows")
+            if delimiter == " " and fields[:1] == ["#"]:  # a comment's words are not columns
+                fields = [" ".join(fields)]
             if any(row := [cells.clean(field) for field in fields]):
                 yield Row(line, row)
             line = reader.line_num + 1

@@ -120,7 +120,7 @@ class Table:
             raise LinbenchError(
                 f"{self.where(best.index(None), column)} is not a date"
                 f"{' like the others' if dayfirst is None else f' with {dayfirst=}'}. "
-                "Correct it; YYYY-MM-DD always works."
+                "Write it as YYYY-MM-DD, or remove the row."
             )
         for other in readings:
             if None not in other and other != best:
@@ -137,7 +137,7 @@ class Table:
                     f"{self.where(0, column)} may have the year first. If so, write years in "
                     "full; if not, pass dayfirst=True or dayfirst=False."
                 )
-        if self.kinds[column] == "number" and f"{best[0]:%Y%m%d}" not in str(written[0]):
+        if cells.number(written[0], ".") not in (None, int(f"{best[0]:%Y%m%d}")):
             warnings.warn(
                 f"{self.where(0, column)} was read as {best[0]}, counting days as spreadsheets do "
                 "or Unix time in UTC.",
@@ -146,11 +146,13 @@ class Table:
         return days
 
 
-def existing(path: PathLike) -> Path:
-    """`path` with `~` expanded, or FileNotFoundError."""
+def existing(path: PathLike, *, folder: bool = False) -> Path:
+    """`path` with `~` expanded, or FileNotFoundError. `folder` says whether it may be one."""
     path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    if path.is_dir() and not folder:
+        raise LinbenchError(f"{path} is a folder. Name a file in it.")
     return path
 
 
@@ -175,8 +177,6 @@ def read_table(
 ) -> Table:
     """Find the table in a CSV, TSV or xlsx file, which may be zipped or gzipped."""
     path = existing(path)
-    if path.is_dir():
-        raise LinbenchError(f"{path} is a folder. Name a file in it.")
     rows, delimiter = read_rows(
         path, sheet=sheet, encoding=encoding, decimal=_check_decimal(decimal)
     )
@@ -186,6 +186,12 @@ def read_table(
         aside = _is_comment(row) or any(row.cells == each.cells for each in above[-3:])
         (notes if aside else body).append(row)
 
+    halves = (len(row.cells) == 2 and "".join(row.cells).lstrip("-").isdigit() for row in body)
+    if delimiter == "," and not decimal and above and len(above[-1].cells) == 1 and all(halves):
+        raise LinbenchError(
+            f"{path} may hold one column with decimal commas, or two of whole numbers. Pass "
+            "decimal=',' for one, or decimal='.' for two."
+        )
     if delimiter is not None:
         _check_widths(str(path), above, body)
     width = max(len(row.cells) for row in body + above[-1:])
@@ -261,8 +267,9 @@ def _extent(source: str, rows: list[Row]) -> tuple[int, int]:
         for row in rows[:: len(rows) // 200 + 1]
         if not _is_comment(row) and any(cells.kind(c) in ("number", "date") for c in row.cells)
     ]
+    empty = LinbenchError(f"{source} holds no rows of numbers. Check that it is the right file.")
     if not valued:
-        raise LinbenchError(f"{source} holds no rows of numbers. Check that it is the right file.")
+        raise empty
     valued = valued[len(valued) // 2 :]  # past any title
     width = max(len(row.cells) for row in valued)
     kinds = [_column_kind(c for row in valued for c in row.cells[i : i + 1]) for i in range(width)]
@@ -281,18 +288,29 @@ def _extent(source: str, rows: list[Row]) -> tuple[int, int]:
             return False
         return first != "text" and not _is_comment(row)
 
+    def is_mistyped(row: Row) -> bool:
+        """Whether a row would be data but for one cell, such as 'ca. 1.5'. It is no header."""
+        if len(row.cells) < width or len(columns) < 2 or _is_comment(row):
+            return False
+        wrong = [str(row.cells[i]) for i in columns if cells.kind(row.cells[i]) != kinds[i]]
+        return (
+            len(wrong) == 1
+            and any(map(str.isdigit, wrong[0]))
+            and cells.word(wrong[0]) not in INDEX_NAMES
+        )
+
     def is_footer(row: Row) -> bool:
         if cells.word(_filled(row)[0]) in _SUMMARIES or _is_comment(row):
             return True
         values = sum(cells.kind(cell) in ("number", "date") for cell in row.cells)
-        return not is_data(row) and (not values or 2 * values < len(columns))
+        return not is_data(row) and 2 * values < len(columns)
 
     several = min(2, len(columns))  # a date or a year alone on its line may be a title
     marks = (i for i, row in enumerate(rows) if len(_filled(row)) >= several and is_data(row))
     start, stop = next(marks, None), len(rows)
     if start is None:
-        raise LinbenchError(f"{source} holds no rows of numbers. Check that it is the right file.")
-    while start and is_data(rows[start - 1]):
+        raise empty
+    while start and (is_data(rows[start - 1]) or is_mistyped(rows[start - 1])):
         start -= 1
     while stop > start + 1 and is_footer(rows[stop - 1]):
         stop -= 1

@@ -57,6 +57,30 @@ def test_a_numbered_header_above_fractions_is_set_aside_with_a_warning():
     assert read_array("table.csv", header=False)[0].tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize("comment", ["a b c", "made by a script of mine"])
+def test_the_comment_that_numpy_writes_costs_no_column(comment):
+    np.savetxt("table.txt", VALUES, header=comment)
+    with pytest.warns(UserWarning, match="not read as data: line 1"):
+        np.testing.assert_array_equal(read_array("table.txt"), VALUES)
+
+
+def test_numbers_that_name_columns_are_no_sample():
+    Path("spectra.csv").write_text("sample,400,410\nleaf,0.1,0.2\nbark,0.3,0.4\n")
+    with (
+        pytest.warns(UserWarning, match="not read as data: line 1"),
+        pytest.warns(UserWarning, match="set aside .* column 1"),
+    ):
+        assert read_array("spectra.csv").tolist() == [[0.1, 0.2], [0.3, 0.4]]
+
+
+def test_a_lone_column_with_decimal_commas_is_not_split_unasked():
+    Path("one.csv").write_text("Wert\n7,5\n-2,25\n")
+    with pytest.raises(LinbenchError, match=r"one column .* or two.*decimal="):
+        read_array("one.csv")
+    assert read_array("one.csv", decimal=",").tolist() == [[7.5], [-2.25]]
+    assert read_array("one.csv", decimal=".").tolist() == [[7, 5], [-2, 25]]
+
+
 def test_doubtful_headers_and_indexes_are_kept_until_settled():
     Path("counts.csv").write_text("0,1,2\n7,5,3\n4,4,9\n")
     with pytest.warns(UserWarning, match="header=True"):
@@ -106,6 +130,7 @@ def test_nothing_is_unpickled():
         ("a,b\n1,2\n3,\n5,6\n", "line 3, column 2.* missing"),
         ("a,b\n1,2\n3,x\n5,6\n", "line 3, column 2.* not a number"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
+        ("a,b\nca. 1,2\n3,4\n5,6\n", "line 2, column 1.* not a number"),
         ("a,b\n", "no rows of numbers"),
     ],
 )

@@ -148,11 +148,13 @@ def test_the_papers_market(paper, real_data):
 def test_the_papers_figures(paper, returns, fitted_on, mse, cev, balance):
     days, test = (joined(paper[returns], names).to_numpy() for names in (fitted_on, ["test"]))
     pca = PCA(3, svd_solver="full").fit(days)
-    for rebuilt in (pca.inverse_transform(pca.transform(test)), linbench.fit(days, rank=3)(test)):
+    baseline = linbench.fit(days, rank=3)
+    for rebuilt in (pca.inverse_transform(pca.transform(test)), baseline(test)):
         assert np.mean((np.asarray(rebuilt) - test) ** 2) == pytest.approx(mse, abs=5e-11)
     if cev is not None:
-        found = explained_variance(test, pca.transform(test))
-        assert (found.cev, found.balance) == pytest.approx((cev, balance), abs=5e-5)
+        for factors in (pca.transform(test), baseline.encode(test)):
+            found = explained_variance(test, factors)
+            assert (found.cev, found.balance) == pytest.approx((cev, balance), abs=5e-5)
 
 
 def test_the_papers_fama_french_figures(paper, real_data):

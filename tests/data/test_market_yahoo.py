@@ -173,6 +173,21 @@ def test_without_a_network_not_every_ticker_waits_its_turn(server):
     assert len(server.asked) == 9
 
 
+def test_a_rate_limit_on_every_request_is_not_taken_for_a_delisting(server):
+    server.reply = lambda url, params: (429, "Too Many Requests")
+    with pytest.raises(LinbenchError, match="PG: refused by Yahoo's rate limit; KO: not requested"):
+        download("PG", "KO")
+    assert not cached()
+
+
+def test_a_ticker_delisted_since_an_earlier_download_is_named(server):
+    download("PG", "KO")
+    server.delisted = {"KO"}
+    with pytest.raises(LinbenchError, match=r"KO: [^.]*delisted"):
+        download("PG", "KO", end="2024-03-27")
+    assert cached() == ["KO", "PG", "PG"]
+
+
 def test_an_unfinished_day_is_never_asked_for():
     today = datetime.datetime.now(datetime.UTC).date()
     with pytest.warns(UserWarning, match="the last finished day"):

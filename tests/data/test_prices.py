@@ -1,5 +1,6 @@
 import gzip
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_every_layout_reads_as_the_clean_table(layout, form):
     same(read_prices(frame if form == "frame" else f"prices.{form}"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -76,8 +77,41 @@ def test_a_legacy_encoding_is_announced_or_given():
     named = CLEAN.rename(columns={"NA": "Nestlé"})
     with pytest.warns(UserWarning, match="Windows-1252"):
         same(read_prices(write(named.to_csv(), encoding="cp1252")), named)
-    named = CLEAN.rename(columns={"NA": "トヨタ"})
-    same(read_prices(write(named.to_csv(), encoding="cp932"), encoding="cp932"), named)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("トヨタ自動車", "cp932"), ("Сбербанк", "cp1251"), ("贵州茅台", "gbk")]
+)
+def test_other_code_pages_are_asked_for(name, encoding):
+    named = CLEAN.rename(columns={"NA": name})
+    with pytest.raises(LinbenchError, match=r"line 1 is not UTF-8.*encoding="):
+        read_prices(write(named.to_csv(), encoding=encoding))
+    same(read_prices("prices.csv", encoding=encoding), named)
+
+
+def test_a_stray_byte_in_utf8_is_located():
+    Path("prices.csv").write_bytes("Date,Nestlé\n2024-03-08,1\n".encode() + b"caf\xe9\n")
+    with pytest.raises(LinbenchError, match="line 3 is not UTF-8"):
+        read_prices("prices.csv")
+
+
+@pytest.mark.parametrize("ticker", ["DAY", "TIC", "low"])
+def test_a_ticker_may_be_spelt_like_a_heading(ticker):
+    named = CLEAN.set_axis(["KO", ticker], axis=1)
+    with pytest.warns(UserWarning, match="repeated days"):
+        same(read_prices(write(named.iloc[[0, 1, 2, 2]].to_csv())), named)
+
+
+def test_tickers_spelt_almost_alike_are_named():
+    with pytest.warns(UserWarning, match="different tickers: 'KO', 'ko'"):
+        found = read_prices(write("Date,Ticker,Close\n2024-03-08,KO,1\n2024-03-11,ko,2\n"))
+    assert list(found) == ["KO", "ko"]
+
+
+def test_numbered_headings_and_database_decimals():
+    text = "date,1. open,4. close,5. adjusted close\n2024-03-08,3,2,1\n"
+    assert read_prices(write(text, "KO.csv"))["KO"].tolist() == [1]
+    same(read_prices(CLEAN.map(Decimal)))
 
 
 @pytest.mark.parametrize(
@@ -87,6 +121,7 @@ def test_a_legacy_encoding_is_announced_or_given():
         ("Currency,USD\n" + CLEAN.to_csv(), "line 1 .'Currency USD"),
         (CLEAN.to_csv() + "Total,3673.75,29.25\n", "line 5 .'Total"),
         (CLEAN.to_csv() + CLEAN[2:].to_csv(header=False), "repeated days .* LOW .first 2024-03-13"),
+        (CLEAN.to_csv().replace("NA", "NA\n,USD,EUR"), "line 2 .'USD EUR"),
         (CLEAN.assign(Note="fine").to_csv(), r"column 4 \(Note\)"),
     ],
 )
@@ -146,6 +181,7 @@ def test_an_ambiguity_is_named_and_an_option_settles_it(text, message, option, d
         ("Date,KO\n2024-01-02,1\n2024-02-30,2\n2024-03-01,3", "line 3.* not a date"),
         ("Date,KO\n2024-01-02,1\n2024-01-03,1O\n2024-01-04,3", "line 3.* not a number"),
         ("Date,KO\n2024-01-02,1\n2024-01-03,1,200\n2024-01-04,3", "line 3 has 3 cells"),
+        ("Date,KO\nca. 2024-01-02,1.5\n2024-01-03,2\n2024-01-04,3", "line 2.* not a date"),
         ("Date,KO\n2024-01-02,inf", "infinite"),
         ("Date,Ticker,Close\n2024-01-02,KO,1\n2024-01-03,,2", "line 3.* names no ticker"),
         ("Date,KO,Date,PG\n2024-01-02,1,2024-01-03,2", "several date columns"),
@@ -208,6 +244,25 @@ def test_fama_french_percentages_become_fractions(name):
 def test_monthly_factors_and_other_tables_are_refused(text):
     with pytest.raises(LinbenchError, match="Factors_daily"):
         read_fama_french(write(text))
+
+
+def test_fama_french_columns_may_be_moved_and_added():
+    with pytest.warns(UserWarning, match="not read as factors: column 5"):
+        found = read_fama_french(write("HML,SMB,Mkt-RF,,Note\n3,2,1,20240308,calm\n"))
+    same(found, pd.DataFrame({"HML": 0.03, "SMB": 0.02, "Mkt-RF": 0.01}, DAYS[:1]))
+
+
+def test_fama_french_days_survive_a_spreadsheet():
+    text = ",Mkt-RF,SMB,HML,RF\n2.0240308E+07,1,2,3,4\n20240311.0,1,2,3,4\n20240313,1,2,3,4\n"
+    found = read_fama_french(write(text))
+    assert list(found.index) == list(DAYS)
+
+
+def test_factors_already_divided_by_100_are_refused():
+    days = pd.bdate_range("2024-01-02", periods=20)
+    pd.DataFrame(0.01, days, ["Mkt-RF", "SMB", "HML"]).to_csv("fractions.csv")
+    with pytest.raises(LinbenchError, match="fractions, not percentages"):
+        read_fama_french("fractions.csv")
 
 
 def test_the_distributed_fama_french_file(real_data):

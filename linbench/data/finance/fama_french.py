@@ -1,13 +1,15 @@
 """The daily factor files of the Kenneth R. French Data Library."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 
 from linbench.data import cells
+from linbench.data.finance.layouts import date_column
 from linbench.data.finance.prices import combine
-from linbench.data.tables import read_table
+from linbench.data.tables import listed, read_table
 from linbench.errors import LinbenchError
 from linbench.storage import PathLike
 
@@ -16,7 +18,11 @@ _MISSING = (-99.99, -999.0)
 
 
 def read_fama_french(
-    path: PathLike, *, dayfirst: bool | None = None, decimal: str | None = None
+    path: PathLike,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read `F-F_Research_Data_Factors_daily`, or the five-factor file, zipped or not.
 
@@ -24,7 +30,7 @@ def read_fama_french(
     over 100. The library's codes for a missing value become NaN. The options are those of
     `read_prices`, for a file that a spreadsheet has saved again.
     """
-    table = read_table(path, decimal=decimal)
+    table = read_table(path, decimal=decimal, encoding=encoding)
     headers = [
         row for row in table.above if {"mktrf", "smb", "hml"} <= {*map(cells.word, row.cells)}
     ]
@@ -34,16 +40,27 @@ def read_fama_french(
             "F-F_Research_Data_Factors_daily from the Kenneth R. French Data Library."
         )
     # The library's own preamble and copyright line are expected, and hold no data.
-    table.above = [row for row in table.above if row.line > headers[-1].line]
+    table.above = [row for row in table.above if row.line >= headers[-1].line]
     table.notes = [row for row in table.notes if "copyright" not in str(row.cells[0]).lower()]
-    table.report_unused([])
+    table.report_unused(headers)
 
-    when = table.kinds.index("date") if "date" in table.kinds else 0
+    when = date_column(table)
     dates = pd.DatetimeIndex(table.dates(when, dayfirst)).as_unit("us")
-    columns = [i for i in range(when + 1, len(table.kinds)) if table.holds_numbers(i)]
+    columns = [
+        i
+        for i in range(len(table.kinds))
+        if i != when and headers[-1].cells[i] != "" and table.holds_numbers(i)
+    ]
+    if aside := [i + 1 for i in range(len(table.kinds)) if i not in (when, *columns)]:
+        warnings.warn(f"{table.source}: not read as factors: column {listed(aside)}.", stacklevel=2)
     values = table.numbers(columns)
     signed = np.char.endswith(table.grid[:, columns].astype(str), "%")  # already over 100
     values = np.where(np.isin(values, _MISSING), np.nan, np.where(signed, values, values / 100))
+    if len(values) >= 20 and not (abs(values) > 0.002).any():  # no month has been so quiet
+        raise LinbenchError(
+            f"{table.source} seems to hold fractions, not percentages. Use the file as "
+            "distributed, or pass its values to the factor functions as they are."
+        )
     names = [_NAMES.get(cells.word(name := headers[-1].cells[i]), name) for i in columns]
     series = (pd.Series(each, dates, name=name) for name, each in zip(names, values.T, strict=True))
     return combine(series, table.source)

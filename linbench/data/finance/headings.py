@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from linbench.data import cells
 from linbench.data.sheets import Row
+from linbench.data.tables import DATE_NAMES
 
 # In order of preference, and spelled as `cells.word` gives them.
 _PRICES = (
@@ -56,8 +57,13 @@ def header_rows(above: Sequence[Row], labels: Sequence[int]) -> tuple[list[Row],
     return rows, [row for row in above[-1:] if rows and not names_values(row)]
 
 
-def read_headings(rows: list[Row], columns: Sequence[int]) -> tuple[list[Heading], list[Row]]:
-    """The heading of each of `columns`, and which of the one or two `rows` gave them."""
+def read_headings(
+    rows: list[Row], columns: Sequence[int], when: int
+) -> tuple[list[Heading], list[Row]]:
+    """The heading of each of `columns`, and which of the one or two `rows` gave them.
+
+    `when` is the column of dates.
+    """
     written = [[str(row.cells[column]) for column in columns] for row in rows]
     if len(rows) == 2:
         # A merged cell of the upper row spans the empty ones to its right.
@@ -72,8 +78,10 @@ def read_headings(rows: list[Row], columns: Sequence[int]) -> tuple[list[Heading
                 return list(map(Heading, tickers, figures)), rows
         if _is_ticker_row(rows[0]) and all(written[0]):
             return [Heading(name, "") for name in written[0]], rows[:1]
-        if _names_figures(written[0]) and all(written[0]) and not _names_figures(written[1]):
-            return [Heading("", name) for name in written[0]], rows[:1]  # above a row of units
+        dated = [cells.word(row.cells[when]) in DATE_NAMES for row in rows] == [True, False]
+        names_figures = _names_figures(written[0]) and not _names_figures(written[1])
+        if all(written[0]) and (names_figures or (dated and len(set(written[0])) == len(columns))):
+            return read_headings(rows[:1], columns, when)  # above a row of units or full names
     names = written[-1]
     joined = [_split(name) for name in names]
     if all(heading.ticker for heading in joined):
@@ -83,7 +91,8 @@ def read_headings(rows: list[Row], columns: Sequence[int]) -> tuple[list[Heading
 
 
 def _names_figures(names: Sequence[str]) -> bool:
-    return any(is_figure(name) and name not in ("LOW", "OPEN", "NAV", "BID") for name in names)
+    tickers = ("LOW", "OPEN", "NAV", "BID", "low", "open")  # unless other figures are beside them
+    return any(is_figure(name) and name not in tickers for name in names)
 
 
 def _is_ticker_row(row: Row) -> bool:

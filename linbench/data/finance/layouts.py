@@ -24,7 +24,7 @@ def price_series(
 ) -> Iterator[pd.Series]:
     """Prices by date, named by ticker, in the table's order. `name` is for a lone, unnamed one."""
     words = _column_words(table)
-    when = _date_column(table, words)
+    when = date_column(table)
     dates = pd.DatetimeIndex(table.dates(when, dayfirst)).as_unit("us")
     who = _ticker_column(table, words, dates)
     values = [
@@ -32,7 +32,8 @@ def price_series(
         for place, word in enumerate(words)
         if place not in (when, who)
         and table.holds_numbers(place)
-        and word not in DATE_NAMES
+        # DAY and TIME are tickers too, but prices are seldom all whole numbers.
+        and not (word in DATE_NAMES and "".join(map(str, [0, *table.grid[:, place]])).isdigit())
         and not (place < when and word in INDEX_NAMES)
     ]
     if not values:
@@ -41,7 +42,9 @@ def price_series(
         )
 
     rows, index_row = header_rows(table.above, [i for i in range(len(words)) if i not in values])
-    headings, used = read_headings(rows, values) if rows else ([Heading("", "")] * len(values), [])
+    headings, used = (
+        read_headings(rows, values, when) if rows else ([Heading("", "")] * len(values), [])
+    )
     if who is not None or (column is not None and not any(each.figure for each in headings)):
         headings = [Heading("", " ".join(filter(None, each))) for each in headings]
     if len(values) > 1 and ("", "") in headings:
@@ -88,7 +91,9 @@ def _column_words(table: Table) -> list[str]:
     ]
 
 
-def _date_column(table: Table, words: list[str]) -> int:
+def date_column(table: Table) -> int:
+    """The column that holds dates, is named for them, or is first or unnamed and holds YYYYMMDD."""
+    words = _column_words(table)
     dated = [place for place, kind in enumerate(table.kinds) if kind == "date"]
     named = [place for place, word in enumerate(words) if word in DATE_NAMES]
     both = [place for place in named if place in dated]
@@ -104,27 +109,26 @@ def _date_column(table: Table, words: list[str]) -> int:
         )
     if found := both or dated or named:
         return found[0]
-    if (
-        len(str(first := table.grid[0, 0])) == 8
-        and str(first).isdigit()
-        and cells.date(first, "ymd")
-    ):
-        return 0
+    for place, cell in enumerate(table.grid[len(table.grid) // 2]):
+        value = cells.number(cell, ".") or 0
+        if not (place and words[place]) and 1e7 <= value < 1e8 and cells.date(value, "ymd"):
+            return place
     raise LinbenchError(
         f"{table.source} has no column of dates. Give it one, named 'Date', with a day on each row."
     )
 
 
 def _ticker_column(table: Table, words: list[str], dates: pd.DatetimeIndex) -> int | None:
-    for name in TICKER_NAMES:
-        # CODE or TIC over numbers may be a ticker of a wide table, whose dates do not repeat.
-        if name in words and (table.kinds[words.index(name)] != "number" or dates.has_duplicates):
-            return words.index(name)
+    def rows_told_apart(place: int) -> int:
+        return len(set(zip(dates, table.grid[:, place], strict=True)))
+
+    for place in (words.index(name) for name in TICKER_NAMES if name in words):
+        # CODE or TIC over numbers may be a ticker of a wide table, with one price a day.
+        if table.kinds[place] != "number" or rows_told_apart(place) > dates.nunique():
+            return place
     if dates.has_duplicates:
         for place, kind in enumerate(table.kinds):
-            if kind == "text" and len(set(zip(dates, table.grid[:, place], strict=True))) == len(
-                dates
-            ):
+            if kind == "text" and rows_told_apart(place) == len(dates):
                 return place
     return None
 

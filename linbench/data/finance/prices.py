@@ -1,5 +1,6 @@
 """A user's own prices, from a file, a folder of files, or a frame."""
 
+import collections
 import os
 import warnings
 from collections.abc import Iterable
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from linbench.data import cells
 from linbench.data.finance.layouts import price_series
 from linbench.data.tables import existing, frame_table, listed, read_table
 from linbench.errors import LinbenchError
@@ -48,7 +50,7 @@ def read_prices(
         return combine(price_series(table, "price", column=column, dayfirst=dayfirst), table.source)
     if not isinstance(path, str | os.PathLike):
         raise LinbenchError(f"Prices are a {type(path).__name__}; pass a path or a pandas frame.")
-    path = existing(path)
+    path = existing(path, folder=True)
     series: list[pd.Series] = []
     for file in _files(path) if path.is_dir() else [path]:
         table = read_table(file, sheet=sheet, encoding=encoding, decimal=decimal)
@@ -61,6 +63,12 @@ def combine(series: Iterable[pd.Series], source: str) -> pd.DataFrame:
     parts: dict[str, list[pd.Series]] = {}
     for each in series:
         parts.setdefault(each.name, []).append(each)
+    spellings = collections.Counter(map(cells.word, parts))
+    if alike := [repr(ticker) for ticker in parts if spellings[cells.word(ticker)] > 1]:
+        warnings.warn(
+            f"{source}: read as different tickers: {listed(alike)}. Correct any misspelt one.",
+            stacklevel=3,
+        )
     columns, repeated = {}, []
     for ticker, pieces in parts.items():
         prices = pd.concat(pieces)
