@@ -1,30 +1,29 @@
 """Figures. They use no pyplot state, so they work without a screen and beside a user's own."""
 
+import base64
+import io
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image, ImageDraw
 
 from linbench.errors import LinbenchError
 from linbench.storage import PathLike, atomic_path
+
+_THUMBNAIL = 64  # pixels
 
 
 def error_by_rank(
     curves: Mapping[str, np.ndarray], marks: Mapping[str, tuple[Any, Any]] | None = None
 ) -> Figure:
-    """Curves of MSE indexed by rank, and each model's (rank, MSE) or (ranks, MSEs)."""
+    """Curves of MSE indexed by rank, and each model's (rank, MSE)."""
     figure = Figure(figsize=(6, 3.8), layout="constrained")
-    draw_error_by_rank(figure.subplots(), curves, marks or {})
-    return figure
-
-
-def draw_error_by_rank(
-    axes: Axes, curves: Mapping[str, np.ndarray], marks: Mapping[str, tuple[Any, Any]]
-) -> None:
+    axes, marks = figure.subplots(), marks or {}
     for name, curve in curves.items():
         visible = np.where(curve > 1e-9 * curve[0], curve, np.nan)  # rounding would set the scale
         axes.plot(
@@ -38,6 +37,14 @@ def draw_error_by_rank(
     axes.grid(alpha=0.3)
     for text in axes.legend().get_texts():
         text.set_parse_math(False)
+    return figure
+
+
+class _Panel(NamedTuple):
+    values: np.ndarray  # a series, a field or an RGB picture
+    colours: str
+    low: float
+    high: float
 
 
 def gallery(inputs: Any, targets: Any, predictions: Mapping[str, Any]) -> Figure:
@@ -46,36 +53,73 @@ def gallery(inputs: Any, targets: Any, predictions: Mapping[str, Any]) -> Figure
     In a row, truth and predictions share one scale and the errors another. Fields show their first
     channel, unless all their values suit an RGB picture.
     """
-    inputs, targets = np.asarray(inputs, float), np.asarray(targets, float)
-    guesses = [np.asarray(p, float).reshape(targets.shape) for p in predictions.values()]
     titles = ["truth", "input", *predictions, *(f"|error|: {name}" for name in predictions)]
-    rgb = targets.ndim == 4 and targets.shape[1] == 3 and 0 <= targets.min() <= targets.max() <= 1
-    figure = Figure(
-        figsize=(1.5 * len(titles) + 0.6, 1.45 * len(targets) + 0.3), layout="constrained"
-    )
-    grid = figure.subplots(len(targets), len(titles), squeeze=False)
-    for index, row in enumerate(grid):
-        truth, seen, *shown = (_panel(a[index], rgb) for a in (targets, inputs, *guesses))
-        errors = [np.abs(guess - truth) for guess in shown]
-        errors = [error.mean(axis=2) if rgb else error for error in errors]
-        worst = max(np.nan_to_num(error, posinf=0).max() for error in errors)
-        scale = truth.min(), truth.max()
-        for axes, panel in zip(row, [truth, seen, *shown], strict=False):
-            _draw(
-                axes, panel, "viridis" if scale[0] < 0 else "gray", None if panel is seen else scale
-            )
-        images = [
-            _draw(axes, e, "magma", (0, worst))
-            for axes, e in zip(row[-len(errors) :], errors, strict=True)
-        ]
-        if images[-1] is not None:
-            figure.colorbar(images[-1], ax=row[-1]).ax.tick_params(labelsize=7)
+    rows = _panels(inputs, targets, list(predictions.values()))
+    figure = Figure(figsize=(1.5 * len(titles) + 0.6, 1.45 * len(rows) + 0.3), layout="constrained")
+    grid = figure.subplots(len(rows), len(titles), squeeze=False)
+    for places, row in zip(grid, rows, strict=True):
+        for axes, (values, colours, low, high) in zip(places, row, strict=True):
+            axes.set(xticks=[], yticks=[])
+            if values.ndim == 1:
+                axes.plot(values, ".-" if len(values) < 20 else "-", linewidth=0.7)
+                axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+            else:
+                axes.imshow(values, colours, vmin=low, vmax=high)
+        if axes.images:
+            figure.colorbar(axes.images[0], ax=axes).ax.tick_params(labelsize=7)
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title, fontsize=8, parse_math=False)
     return figure
 
 
-def _panel(sample: np.ndarray, rgb: bool) -> np.ndarray:
+def thumbnails(inputs: Any, targets: Any, predictions: list[Any]) -> str:
+    """The panels of `gallery` as one small PNG without labels, in base64."""
+    rows = _panels(inputs, targets, predictions)
+    first = rows[0][0].values
+    side = _THUMBNAIL if first.ndim == 1 else min(max(*first.shape[:2], 16), _THUMBNAIL)
+    sheet = Image.new("RGB", ((side + 1) * len(rows[0]) - 1, (side + 1) * len(rows) - 1), "white")
+    for down, row in enumerate(rows):
+        for across, panel in enumerate(row):
+            sheet.paste(_thumbnail(panel, side), (across * (side + 1), down * (side + 1)))
+    sheet.quantize(255).save(file := io.BytesIO(), "png", optimize=True)
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _thumbnail(panel: _Panel, side: int) -> Image.Image:
+    scaled = ((panel.values - panel.low) / (panel.high - panel.low)).clip(0, 1)
+    if scaled.ndim == 1:
+        picture = Image.new("RGB", (side, side), "#f3f5f7")
+        points = np.column_stack([np.linspace(0, 1, len(scaled)), 1 - scaled]) * (side - 5) + 2
+        ImageDraw.Draw(picture).line(points.ravel().tolist(), "#2f7ed8")
+        return picture
+    rgb = panel.values if scaled.ndim == 3 else colormaps[panel.colours](scaled)[..., :3]
+    picture = Image.fromarray((255 * rgb).astype(np.uint8))
+    return picture.resize((side, side), Image.Resampling.BOX)
+
+
+def _panels(inputs: Any, targets: Any, predictions: list[Any]) -> list[list[_Panel]]:
+    inputs, targets = np.asarray(inputs, float), np.asarray(targets, float)
+    guesses = [np.asarray(each, float).reshape(targets.shape) for each in predictions]
+    rgb = targets.ndim == 4 and targets.shape[1] == 3 and 0 <= targets.min() <= targets.max() <= 1
+
+    def alike(shown: list[np.ndarray], colours: str, low: float, high: float) -> list[_Panel]:
+        high = high if high > low else low + (abs(low) or 1)
+        return [_Panel(v.clip(0, 1) if v.ndim == 3 else v, colours, low, high) for v in shown]
+
+    rows = []
+    for index in range(len(targets)):
+        truth, seen, *shown = (_view(each[index], rgb) for each in (targets, inputs, *guesses))
+        errors = [np.abs(guess - truth) for guess in shown]
+        errors = [error.mean(axis=2) if error.ndim == 3 else error for error in errors]
+        worst = max(np.nan_to_num(error, posinf=0).max() for error in errors)
+        colours = "gray" if targets.min() >= 0 else "viridis"
+        row = alike([truth, *shown], colours, truth.min(), truth.max())
+        row[1:1] = alike([seen], colours, seen.min(), seen.max())
+        rows.append(row + alike(errors, "magma", 0, worst))
+    return rows
+
+
+def _view(sample: np.ndarray, rgb: bool) -> np.ndarray:
     if rgb and sample.shape[:1] == (3,) and sample.ndim == 3:
         return np.moveaxis(sample, 0, -1)
     sample = np.atleast_1d(sample.squeeze())
@@ -86,18 +130,6 @@ def _panel(sample: np.ndarray, rgb: bool) -> np.ndarray:
     return sample
 
 
-def _draw(axes: Axes, panel: np.ndarray, colours: str, scale: tuple[float, float] | None) -> Any:
-    axes.set(xticks=[], yticks=[])
-    if panel.ndim == 1:
-        axes.plot(panel, ".-" if len(panel) < 20 else "-", linewidth=0.7)
-        if scale is not None and scale[1] > scale[0]:
-            margin = 0.1 * (scale[1] - scale[0])
-            axes.set_ylim(scale[0] - margin, scale[1] + margin)
-        return None
-    low, high = scale or (None, None)
-    return axes.imshow(panel.clip(0, 1) if panel.ndim == 3 else panel, colours, vmin=low, vmax=high)
-
-
 def pixels(figure: Figure) -> np.ndarray:
     """(height, width, 3) bytes."""
     canvas = FigureCanvasAgg(figure)
@@ -105,10 +137,14 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def save(figure: Figure, path: PathLike) -> None:
-    """Write atomically, in the format that the suffix names."""
+def format_of(path: PathLike) -> str:
     kind = Path(path).suffix[1:].lower()
     if kind not in ("png", "svg", "pdf"):
         raise LinbenchError(f"Cannot draw into {path}. End its name in .png, .svg or .pdf.")
+    return kind
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write atomically, in the format that the suffix names."""
     with atomic_path(path) as partial:
-        figure.savefig(partial, format=kind, dpi=110)
+        figure.savefig(partial, format=format_of(path), dpi=110)

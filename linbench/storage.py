@@ -10,6 +10,8 @@ import platformdirs
 
 PathLike = str | os.PathLike[str]
 
+DEFAULT_BOARD = Path("linbench-board")
+
 
 def data_folder(data_dir: PathLike | None = None) -> Path:
     """`data_dir`, else `LINBENCH_DATA_DIR`, else the user's cache folder. It is not created."""

@@ -83,9 +83,7 @@ class Physics:
 
     def check(self, inputs: Samples, targets: Samples) -> None:
         """Refuse pairs that plainly do not follow this physics: its baseline would be weak."""
-        clean, seen = (inputs, targets) if self.task == "forward" else (targets, inputs)
-        clean = clean._replace(rows=clean.rows.astype(np.float64))
-        expected = clean if self.operator is None else _observe(self.operator, clean)
+        expected, seen = self._expected_and_seen(inputs, targets)
         if expected.rows.shape != seen.rows.shape:
             raise LinbenchError(
                 f"task={self.task!r} gives observations of shape {expected.shape}, but the batch "
@@ -100,6 +98,16 @@ class Physics:
                 f"The batch shows noise of standard deviation {math.sqrt(measured):.3g}, but "
                 f"noise_std is {math.sqrt(stated):.3g}. Check the operator, the task and the units."
             )
+
+    def signature(self, inputs: Samples, targets: Samples) -> bytes:
+        """Bytes that change with the operator or the noise, to key a cache by."""
+        expected, _ = self._expected_and_seen(inputs, targets)
+        return self.task.encode() + expected.rows.tobytes() + self._noise(expected.shape).tobytes()
+
+    def _expected_and_seen(self, inputs: Samples, targets: Samples) -> tuple[Samples, Samples]:
+        clean, seen = (inputs, targets) if self.task == "forward" else (targets, inputs)
+        clean = clean._replace(rows=clean.rows.astype(np.float64))
+        return clean if self.operator is None else _observe(self.operator, clean), seen
 
     def solver(self, signals: Problem, budget: Budget, **options: Any) -> Solver:
         """`signals` is the problem of autoencoding the clean signals."""

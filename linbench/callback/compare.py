@@ -57,12 +57,9 @@ def compare(
     batch_size = whole_number("batch_size", batch_size, 1)
     recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
     pairs, scorer, compiled = TrainingPairs(recipe), None, sandbox.is_compiled(model)
-    weight = next((p for p in model.parameters() if p.is_floating_point()), None)
 
     def predicted(seen: Observation, measure: bool) -> Observation:
-        inputs = seen.inputs
-        if weight is not None:
-            inputs = inputs.to(weight) if inputs.is_floating_point() else inputs.to(weight.device)
+        inputs = sandbox.like_weights(model, seen.inputs)
         return call_model(model, predict, Observation(inputs, seen.targets), measure, compiled)
 
     with sandbox.own_randomness(model):
@@ -90,7 +87,7 @@ def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Obs
         raise LinbenchError(f"{name} is a {type(data).__name__}. Pass arrays or a DataLoader.")
     empty = True
     for batch in [data] if whole else data:
-        seen = given_pair(pair or _plain_pair, batch)
+        seen = given_pair(pair or plain_pair, batch)
         check_finite(*as_pair(seen.inputs, seen.targets))
         empty = False
         step = size if whole else len(seen.inputs)
@@ -103,18 +100,15 @@ def _is_array(data: Any) -> bool:
     return hasattr(data, "__array__")
 
 
-def _plain_pair(batch: Any) -> tuple[Tensor, Tensor]:
+def plain_pair(batch: Any, remedy: str = f"Pass {PAIR}.") -> tuple[Tensor, Tensor]:
     parts = [batch] if _is_array(batch) else batch
     if not (
         isinstance(parts, tuple | list) and len(parts) in (1, 2) and all(map(_is_array, parts))
     ):
-        raise LinbenchError(f"A batch is neither an array nor (inputs, targets). Pass {PAIR}.")
+        raise LinbenchError(f"A batch is neither an array nor (inputs, targets). {remedy}")
     as_pair(parts[0], parts[-1])
     tensors = [p if isinstance(p, Tensor) else torch.from_numpy(np.array(p)) for p in parts]
     inputs, targets = tensors[0], tensors[-1]
     if not targets.is_floating_point() and targets[0].numel() == 1 < inputs[0].numel():
-        raise LinbenchError(
-            "The targets look like class labels. To autoencode, pass "
-            "pair=lambda batch: (batch[0], batch[0]); to regress on them, make them floats."
-        )
+        raise LinbenchError(f"The targets look like class labels. {remedy}")
     return inputs, targets

@@ -1,18 +1,15 @@
 """The outcome of comparing a model with its baseline."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from linbench.baseline.model import first_rank_within
 from linbench.metrics.bootstrap import gap_interval
-
-Verdict = Literal["beats", "ties", "trails"]
-
-_TIE = 1e-4  # float32 arithmetic alone can move a gap by a fraction of this
+from linbench.metrics.verdict import TIE, Verdict, verdict_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,13 +74,12 @@ class Report:
         """The model "beats" or "trails" only if the whole interval says so; else it "ties"."""
         if self.gap is None or not math.isfinite(self.gap):
             return "ties" if self.model_mse <= self._rounding else "trails"
-        low, high = self.interval or (0, 0)
-        return "beats" if high < -_TIE else "trails" if low > _TIE else "ties"
+        return verdict_of(self.interval)
 
     @property
     def matching_rank(self) -> int | None:
         """The lowest rank on `curve` that is as good as the model, if there is one."""
-        return first_rank_within(self.curve, self.model_mse * (1 + _TIE))
+        return first_rank_within(self.curve, self.model_mse * (1 + TIE))
 
     def to_dict(self) -> dict[str, Any]:
         """The scalars, the interval's two ends, the verdict and the notes."""
@@ -124,3 +120,8 @@ class Report:
             *self.notes,
         ]
         return "\n  ".join(lines)
+
+
+def averaged(reports: list[Report]) -> Report:
+    """Several trainings as one: each sample's error is averaged, not the predictions."""
+    return replace(reports[0], model_errors=np.mean([r.model_errors for r in reports], axis=0))

@@ -1,11 +1,14 @@
 """Run a user's code an extra time, and leave no trace of it."""
 
 import copy
+import random
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
@@ -38,6 +41,24 @@ def own_randomness(module: nn.Module) -> Iterator[None]:
         if device.type != "cpu":
             stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
         yield
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    with isolate_rng(include_cuda=False):
+        random.seed(seed)
+        np.random.seed(seed)
+        torch.manual_seed(seed)
+        yield
+
+
+def like_weights(module: nn.Module, inputs: Tensor) -> Tensor:
+    """On the module's device, and in its precision unless they are whole numbers."""
+    held = chain(module.parameters(), module.buffers())
+    weight = next((tensor for tensor in held if tensor.is_floating_point()), None)
+    if weight is None:
+        return inputs
+    return inputs.to(weight) if inputs.is_floating_point() else inputs.to(weight.device)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from typing_extensions import override
 
-from linbench.data import medmnist_files
+from linbench.data import medmnist_files, medmnist_names
 from linbench.data.base import Split, SplitDataModule, require_memory
 from linbench.data.blur import gaussian_blur
 from linbench.data.noise import noise_level, sample_noise
@@ -49,21 +49,7 @@ class MedMNISTDataModule(SplitDataModule):
     """
 
     name: str
-    names = (
-        "bloodmnist",
-        "breastmnist",
-        "chestmnist",
-        "dermamnist",
-        "octmnist",
-        "organamnist",
-        "organcmnist",
-        "organsmnist",
-        "pathmnist",
-        "pneumoniamnist",
-        "retinamnist",
-        "tissuemnist",
-    )
-    tasks = ("autoencode", "denoise", "forward", "inverse")
+    names, tasks = medmnist_names.SETS, tuple(medmnist_names.TASKS)
     sizes = (28, 64, 128, 224)
 
     def __init__(

@@ -4,7 +4,17 @@ import torch
 from torch import nn
 
 from linbench import LinbenchError, compare, fit
-from tests.callback.support import TRAIN, VAL, System, assert_same, loader, mse, network, pca_mse, run
+from tests.callback.support import (
+    TRAIN,
+    VAL,
+    System,
+    assert_same,
+    loader,
+    mse,
+    network,
+    pca_mse,
+    run,
+)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,196 @@
+"""The result file: its schema, its checksum, and what must hold between its numbers."""
+
+import hashlib
+import json
+import math
+import statistics
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from linbench.errors import LinbenchError
+from linbench.leaderboard.tasks import TASK_ID
+from linbench.metrics.verdict import Verdict, verdict_of
+
+FORMAT_VERSION = 1
+
+Kind = TypeVar("Kind", bound=BaseModel)
+
+_PRINTABLE = r"^[^\p{C}\p{Zl}\p{Zp}]*$"
+Name = Annotated[str, Field(min_length=1, max_length=100, pattern=_PRINTABLE)]
+Text = Annotated[str, Field(max_length=1000, pattern=_PRINTABLE)]
+Amount = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Fingerprint(Record):
+    """Each array's shape, its spread, and eight random projections of it."""
+
+    shapes: dict[Name, list[int]]
+    spreads: dict[Name, Amount]
+    sketches: dict[Name, Annotated[list[float], Field(min_length=8, max_length=8)]]
+    tolerance: Annotated[float, Field(ge=0, le=0.01)]
+
+    @model_validator(mode="after")
+    def _same_arrays(self) -> Self:
+        if not self.shapes.keys() == self.spreads.keys() == self.sketches.keys():
+            raise ValueError("the fingerprint is incomplete")
+        return self
+
+    def matches(self, other: "Fingerprint") -> bool:
+        """The root mean square difference of each array is within the tolerance of its spread."""
+        allowed = min(self.tolerance, other.tolerance) * math.sqrt(8)
+        return self.shapes == other.shapes and all(
+            math.dist(sketch, other.sketches[name]) <= allowed * self.spreads[name]
+            for name, sketch in self.sketches.items()
+        )
+
+
+class Source(Record):
+    """What was submitted. `files` holds the SHA-256 of each file named here."""
+
+    model: Text | None = None
+    task: Text | None = None
+    weights: Text | None = None
+    predictions: Text | None = None
+    files: dict[Text, Annotated[str, Field(pattern="^[0-9a-f]{64}$")]] = {}
+
+
+class Settings(Record):
+    """What was asked for. Without `epochs`, the runner did not train the model."""
+
+    rank: Count
+    epochs: Count | None = None
+    seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(max_length=1000)] = []
+    trainer: dict[Name, bool | int | float | Name | list[int]] = {}
+
+
+class Reference(Record):
+    """A closed form, scored like a model. The first of a result is its baseline."""
+
+    name: Name
+    rank: Annotated[int, Field(ge=0)]
+    mse: Amount
+    gap: float | None
+    interval: tuple[float, float] | None
+    verdict: Verdict
+    matching_rank: int | None
+    parameters: int
+    seconds: Amount | None
+    metrics: dict[Name, float]
+
+
+class Result(Record):
+    """One row of a leaderboard, scored on the test split. docs/formats.md describes each field.
+
+    A failed one has `status` "failed", an `error` and no scores.
+    """
+
+    format_version: Literal[1] = 1
+    name: Name
+    task: Annotated[str, Field(pattern=TASK_ID)]
+    task_version: Count
+    status: Literal["ok", "failed"]
+    error: Text | None = None
+    rank: Count
+    rank_source: Literal["measured", "declared"] | None = None
+    model_mse: Amount | None = None
+    baseline_mse: Amount | None = None
+    gap: float | None = None
+    interval: tuple[float, float] | None = None
+    verdict: Verdict | None = None
+    seed_mses: list[Amount] = []
+    seed_std: Amount | None = None
+    matching_rank: int | None = None
+    parameters: int | None = None
+    train_seconds: Amount | None = None
+    train_floor_mse: Amount | None = None
+    metrics: dict[Name, float] = {}
+    notes: list[Text] = []
+    references: list[Reference] = []
+    source: Source
+    settings: Settings
+    data: Fingerprint | None = None
+    libraries: dict[Name, Name]
+    created: Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$")]
+    curve: list[tuple[Count, Amount]] = []
+    gallery: Annotated[str, Field(pattern="^[A-Za-z0-9+/=]*$")] = ""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        model, baseline = self.model_mse, self.baseline_mse
+        if self.status == "failed":
+            if not self.error or (model, self.gap, self.verdict) != (None, None, None):
+                raise ValueError("a failed result needs an error, and has no score")
+            return self
+        whole = self.data and self.references and self.seed_mses and self.rank_source
+        if not whole or model is None or baseline is None or self.verdict is None:
+            raise ValueError("scores are missing")
+        gap_follows = self.gap is None or math.isclose(
+            (self.gap + 1) * baseline, model, rel_tol=1e-9, abs_tol=1e-12 * baseline
+        )
+        checks = {
+            "model_mse is not the mean of seed_mses": math.isclose(
+                model, statistics.fmean(self.seed_mses)
+            ),
+            "baseline_mse is not the first reference's": baseline == self.references[0].mse,
+            "gap does not follow from the errors": gap_follows,
+            "verdict does not follow from the interval": self.gap is None
+            or self.verdict == verdict_of(self.interval),
+            "rank_source does not follow from the source": (self.rank_source == "declared")
+            == bool(self.source.predictions),
+        }
+        if wrong := [text for text, holds in checks.items() if not holds]:
+            raise ValueError("; ".join(wrong))
+        return self
+
+
+def to_json(result: Result) -> str:
+    """One line for each field, and last a checksum of them."""
+    fields = result.model_dump(mode="json")
+    fields["checksum"] = _checksum(json.dumps(fields))
+    lines = [f'  "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in fields.items()]
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def from_json(text: str | bytes) -> Result:
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise LinbenchError(f"it is not whole JSON ({error})") from error
+    if not isinstance(fields, dict) or "format_version" not in fields:
+        raise LinbenchError("it is not a linbench result")
+    if fields["format_version"] != FORMAT_VERSION:
+        raise LinbenchError(
+            f"its format is version {fields['format_version']!r:.20}, and this release reads "
+            f"version {FORMAT_VERSION}; upgrade linbench"
+        )
+    if fields.pop("checksum", None) != _checksum(text):
+        raise LinbenchError("it was changed after it was written: the checksum differs")
+    return checked(Result, fields)
+
+
+def checked(kind: type[Kind], fields: Any) -> Kind:
+    """`fields` as that kind of record, or an error that names the first bad field."""
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join(ascii(part).strip("'") for part in first["loc"])
+        reason = (
+            first["msg"]
+            .removeprefix("Value error, ")
+            .replace(f"match pattern '{_PRINTABLE}'", "hold printable characters only")
+        )
+        raise LinbenchError(f"{where}: {reason}" if where else reason) from error
+
+
+def _checksum(text: str | bytes) -> str:
+    """Of the values, so that a formatter may change the layout or write 1.0 as 1."""
+    fields = json.loads(text, parse_int=float)
+    fields.pop("checksum", None)
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,140 @@
+"""A task's data, in memory."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import Tensor
+
+from linbench.baseline.samples import as_pair, check_finite
+from linbench.callback import sandbox
+from linbench.callback.compare import plain_pair
+from linbench.data.base import Split, SplitDataModule
+from linbench.errors import LinbenchError
+from linbench.leaderboard.result import Fingerprint
+from linbench.leaderboard.tasks import Task, find_task
+from linbench.storage import PathLike
+
+OPEN_SPLITS = ("train", "val")  # those whose targets a model may see
+
+
+@dataclass(frozen=True)
+class TaskData:
+    task: Task
+    splits: dict[str, Split]
+    batch_size: int
+    physics: dict[str, Any]
+    data_dir: PathLike | None
+
+    @classmethod
+    def load(cls, task: Task, data_dir: PathLike | None) -> "TaskData":
+        module = task.data(data_dir=data_dir)
+        if isinstance(module, SplitDataModule):
+            splits, batch_size = {n: module.split(n) for n in module.split_names}, module.batch_size
+        else:
+            splits, batch_size = _read_loaders(module)
+        if missing := [name for name in ("train", "test") if name not in splits]:
+            raise LinbenchError(f"{task.id} has no {missing[0]} samples. Give its DataModule some.")
+        physics = task.physics
+        if task.family == "images" and module.task != "autoencode":
+            physics = {name: getattr(module, name) for name in ("operator", "task", "noise_std")}
+        return cls(task, splits, batch_size, physics, data_dir)
+
+    @property
+    def open(self) -> dict[str, Split]:
+        return {name: split for name, split in self.splits.items() if name in OPEN_SPLITS}
+
+    @property
+    def scored(self) -> dict[str, Split]:
+        return {name: split for name, split in self.splits.items() if name not in OPEN_SPLITS}
+
+    @property
+    def max_rank(self) -> int:
+        return min(side[0].numel() for side in self.splits["train"])
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {
+            f"{name}_{side}": values.numpy()
+            for name, split in self.splits.items()
+            for side, values in split._asdict().items()
+        }
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        sketches = {name: _sketch(array) for name, array in self.arrays.items()}
+        return Fingerprint(
+            shapes={name: list(array.shape) for name, array in self.arrays.items()},
+            spreads={name: spread for name, (spread, _) in sketches.items()},
+            sketches={name: sketch for name, (_, sketch) in sketches.items()},
+            # Adjusted prices are rounded anew after each dividend.
+            tolerance=1e-2 if self.task.id == "market/autoencode" else 1e-3,
+        )
+
+
+def task_data(task: str | Task, *, data_dir: PathLike | None = None) -> dict[str, np.ndarray]:
+    """A task's arrays for any framework: `train_inputs`, `train_targets`, `val_inputs`, ...
+
+    The scored splits, such as "test", have inputs only.
+    """
+    data = TaskData.load(find_task(task), data_dir)
+    hidden = {f"{name}_targets" for name in data.scored}
+    return {name: array.copy() for name, array in data.arrays.items() if name not in hidden}
+
+
+def _sketch(array: np.ndarray) -> tuple[float, list[float]]:
+    """The spread of X, and uᵀXv/√size for random signs u and v.
+
+    For two arrays, the latter's mean square difference estimates their own.
+    """
+    rows = array.reshape(len(array), -1)
+    bits = np.frombuffer(hashlib.shake_128(b"linbench").digest(sum(rows.shape)), np.uint8)
+    left, right = np.split(2.0 * np.unpackbits(bits).reshape(-1, 8) - 1, [len(rows)])
+    mean, step = rows.mean(axis=0, dtype=np.float64), max(2**22 // rows.shape[1], 1)
+    sketch, squares = np.zeros(8), 0.0
+    for at in range(0, len(rows), step):
+        part = rows[at : at + step].astype(np.float64)
+        sketch += (left[at : at + step] * (part @ right)).sum(axis=0)
+        part -= mean
+        squares += float(np.vdot(part, part))
+    return math.sqrt(squares / rows.size), (sketch / math.sqrt(rows.size)).tolist()
+
+
+def _read_loaders(module: Any) -> tuple[dict[str, Split], int]:
+    splits, batch_size = {}, 0
+    with sandbox.seeded(0):
+        module.prepare_data()
+        for stage, names in [("fit", OPEN_SPLITS), ("test", ["test"])]:
+            module.setup(stage)
+            for name in names:
+                if pairs := [_copied_pair(batch) for batch in _loader(module, name)]:
+                    splits[name] = Split(*(torch.cat(side) for side in zip(*pairs, strict=True)))
+                    check_finite(*as_pair(*splits[name]))
+                    batch_size = batch_size or len(pairs[0][0])
+    return splits, batch_size
+
+
+def _loader(module: Any, name: str) -> Any:
+    try:
+        loader = getattr(module, f"{name}_dataloader")()
+    except MisconfigurationException:
+        return []
+    loaders = list(loader.values()) if isinstance(loader, dict) else loader
+    if isinstance(loaders, list | tuple) and any(hasattr(item, "dataset") for item in loaders):
+        if len(loaders) > 1:
+            raise LinbenchError(f"A task has one {name} loader; register a task for each.")
+        return loaders[0]
+    return [] if loader is None else loader
+
+
+def _copied_pair(batch: Any) -> list[Tensor]:
+    pair = plain_pair(batch, "Make the task's loaders yield (input, target) floats.")
+    wide = [torch.promote_types(side.dtype, torch.float32) for side in pair]
+    return [
+        side.detach().to("cpu", dtype, copy=True) for side, dtype in zip(pair, wide, strict=True)
+    ]

@@ -1,0 +1,85 @@
+"""Run one submission and put its result on a board."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from linbench.leaderboard import runner, tracking
+from linbench.leaderboard.board import Board
+from linbench.leaderboard.entry import Entry, make_entry
+from linbench.leaderboard.result import Result
+from linbench.leaderboard.tasks import Task
+from linbench.storage import DEFAULT_BOARD, PathLike
+
+
+def submit(
+    model: Any = None,
+    *,
+    task: str | Task,
+    rank: int | None = None,
+    name: str | None = None,
+    epochs: int | None = None,
+    seeds: int | Iterable[int] | None = None,
+    weights: PathLike | None = None,
+    predictions: Any = None,
+    trainer: dict[str, Any] | None = None,
+    board: PathLike = DEFAULT_BOARD,
+    data_dir: PathLike | None = None,
+    replace: bool = False,
+    wandb: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Score a model and the optimal linear map on a task's test split, and add the row to a board.
+
+    A model that raises, or gives NaN or the wrong shape, gets a failed result and a warning.
+
+    Args:
+        model: A reference model's name, `file.py:name`, `package.module:name`, a factory that
+            takes a `ModelSpec`, or a trained `nn.Module`.
+        task: An id, `file.py:name`, or what `register_task` returned.
+        rank, epochs: By default the task's. The model is ranked at its measured rank.
+        name: Of the row; by default the model's.
+        seeds: How many times to train (default 1), or the seeds themselves.
+        weights: A state dict, safetensors file or Lightning checkpoint, instead of training.
+        predictions: Instead of a model: an array or file for the test inputs of `task_data`.
+        trainer: Options for the Trainer, such as `devices`, `strategy` and `precision`.
+        replace: Remove earlier results of this task, name and rank, once this one has succeeded.
+        wandb: Log the run and the task's board to Weights & Biases.
+    """
+    folder = Board(board)
+    choices: dict[str, Any] = {
+        "rank": rank,
+        "name": name,
+        "epochs": epochs,
+        "seeds": seeds,
+        "trainer": trainer,
+    }
+    entry = make_entry(folder, model, task, weights=weights, predictions=predictions, **choices)
+    outcome, _ = enter(entry, folder, data_dir, replace=replace, wandb=wandb, progress=progress)
+    if outcome.result.status == "failed":
+        warnings.warn(f"{entry.name} failed: {outcome.result.error}", stacklevel=2)
+    return outcome.result
+
+
+def enter(
+    entry: Entry,
+    board: Board,
+    data_dir: PathLike | None,
+    *,
+    replace: bool = False,
+    wandb: bool = False,
+    progress: bool = True,
+) -> tuple[runner.Outcome, Path | None]:
+    """The outcome, and its file. Under DDP only the first process writes one."""
+    board.create(entry.code)
+    logger = tracking.new_logger(entry.name) if wandb and runner.is_first_process() else None
+    outcome = runner.run(entry, data_dir, progress=progress, logger=logger)
+    if not runner.is_first_process():
+        return outcome, None
+    path = board.add(outcome.result, replace=replace)
+    if logger is not None:
+        with logger.experiment as run:
+            tracking.log_result(run, outcome.result)
+            tracking.log_board(run, board.read(entry.task.id).results.values())
+    return outcome, path

@@ -1,0 +1,51 @@
+"""Results and boards in Weights & Biases."""
+
+import base64
+import io
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from linbench.errors import LinbenchError, import_extra
+from linbench.leaderboard.result import Result
+from linbench.leaderboard.standings import GALLERY, flat_rows, standings
+
+
+def new_run(name: str) -> Any:
+    """In the project that WANDB_PROJECT names, else in "linbench"."""
+    wandb = import_extra("wandb", "wandb")
+    try:
+        return wandb.init(
+            project=os.environ.get("WANDB_PROJECT", "linbench"), name=name, reinit="create_new"
+        )
+    except wandb.Error as error:
+        raise LinbenchError(
+            f"W&B did not start ({error}). Run `wandb login`, or set WANDB_MODE=offline."
+        ) from error
+
+
+def new_logger(name: str) -> Any:
+    from lightning.pytorch.loggers import WandbLogger
+
+    return WandbLogger(experiment=new_run(name))
+
+
+def log_result(run: Any, result: Result) -> None:
+    import wandb
+    from PIL import Image
+
+    config = result.model_dump(mode="json", include={"task", "task_version", "source", "settings"})
+    run.config.update(config, allow_val_change=True)
+    (row,) = [row for row in flat_rows(standings([result])) if row["kind"] != "reference"]
+    run.summary.update({f"linbench/test_{key}": row[key] for key in row if row[key] is not None})
+    if result.gallery:
+        picture = Image.open(io.BytesIO(base64.b64decode(result.gallery))).convert("RGB")
+        run.log({"linbench/test_reconstructions": wandb.Image(picture, caption=", ".join(GALLERY))})
+
+
+def log_board(run: Any, results: Iterable[Result]) -> None:
+    import wandb
+
+    rows = flat_rows(standings(results))
+    table = wandb.Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
+    run.log({"linbench/leaderboard": table})
