@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -29,3 +31,20 @@ def offline_wandb(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     yield wandb
     wandb.teardown()
+
+
+@pytest.fixture
+def cli(capfd, monkeypatch):
+    """Runs `linbench` in this process, and checks its exit status."""
+    from linbench.cli import main
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["linbench", *map(str, arguments)])
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings(action="default"):
+            main()
+        said = capfd.readouterr()
+        assert stop.value.code == status, said.out + said.err
+        return said
+
+    return run
