@@ -101,6 +101,7 @@ def _panels(inputs: Any, targets: Any, predictions: list[Any]) -> list[list[_Pan
     inputs, targets = np.asarray(inputs, float), np.asarray(targets, float)
     guesses = [np.asarray(each, float).reshape(targets.shape) for each in predictions]
     rgb = targets.ndim == 4 and targets.shape[1] == 3 and 0 <= targets.min() <= targets.max() <= 1
+    rgb = rgb and bool(np.ptp(targets, axis=(0, 2, 3)).all())
 
     def alike(shown: list[np.ndarray], colours: str, low: float, high: float) -> list[_Panel]:
         high = high if high > low else low + (abs(low) or 1)

@@ -1,4 +1,4 @@
-"""Two networks that bring their own training. Their settings were chosen on validation splits."""
+"""Two networks that bring their own training. Only validation splits informed their settings."""
 
 import copy
 import math

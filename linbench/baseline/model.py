@@ -109,7 +109,7 @@ class LinearBaseline(nn.Module):
             outputs = torch.addmm(self.target_mean, self.encode(inputs), self.decoder.T)
         shape = inputs.shape[1:] if self.input_shape == self.output_shape else self.output_shape
         dtype = torch.promote_types(inputs.dtype, torch.float32)
-        return outputs.reshape(len(inputs), *shape).to(inputs.device, dtype)
+        return outputs.reshape(len(inputs), *shape).to(dtype).to(inputs.device)
 
     def truncate(self, rank: int) -> "LinearBaseline":
         """The optimum of a lower rank, at the same ridge."""

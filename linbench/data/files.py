@@ -147,7 +147,7 @@ def _read_netcdf(path: Path, variable: str | None, sample_dim: str | None) -> np
         if sample_dim is None and "time" in values.dims[1:]:
             warnings.warn(
                 f"{path}: samples are taken along {values.dims[0]!r}, the first of {values.dims}. "
-                "Pass sample_dim= to choose.",
+                "Pass --sample-dim to choose.",
                 stacklevel=3,
             )
         if sample_dim not in (None, *values.dims):
@@ -162,7 +162,7 @@ def _table_array(table: Table, header: bool | None, index: bool | None) -> np.nd
         table.above.append(Row(table.lines.pop(0), list(table.grid[0])))
         table.grid = table.grid[1:]
         if not len(table.grid):
-            raise LinbenchError(f"{table.source} has a header and no samples. Pass header=False.")
+            raise LinbenchError(f"{table.source} has a header and no samples. Pass --no-header.")
     width = table.grid.shape[1]
     # A header names most columns, and seldom with numbers; pandas may add a row for the index.
     headers = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1][-1:]
@@ -187,7 +187,7 @@ def _table_array(table: Table, header: bool | None, index: bool | None) -> np.nd
         shown = listed(f"{column + 1} ({names[column] or 'no name'})" for column in aside)
         warnings.warn(
             f"{table.source}: set aside as dates, labels or empty: column {shown}."
-            + " Pass index=False to keep column 1." * guessed,
+            + " Pass --no-index to keep column 1." * guessed,
             stacklevel=3,
         )
     array = table.numbers(columns)
@@ -213,7 +213,7 @@ def _opens_with_numbered_header(table: Table) -> bool:
     if len(first) > 1:
         warnings.warn(
             f"{table.source}, line {table.lines[0]} counts up like a header, but is read as a "
-            "sample. Pass header=True or header=False to settle it.",
+            "sample. Pass --header or --no-header to settle it.",
             stacklevel=4,
         )
     return False
@@ -229,7 +229,7 @@ def _is_index(table: Table, name: str) -> bool:
     if counts:
         warnings.warn(
             f"{table.source}: column 1 ({name}) counts up like an index, but is read as data. "
-            "Pass index=True or index=False to settle it.",
+            "Pass --index or --no-index to settle it.",
             stacklevel=4,
         )
     return False

@@ -35,6 +35,7 @@ class TaskData:
     def load(cls, task: Task, data_dir: PathLike | None) -> "TaskData":
         module = task.data(data_dir=data_dir)
         if isinstance(module, SplitDataModule):
+            module.prepare_data()
             splits, batch_size = {n: module.split(n) for n in module.split_names}, module.batch_size
         else:
             splits, batch_size = _read_loaders(module)

@@ -7,7 +7,7 @@ from typing import Any
 
 from linbench.leaderboard.result import Fingerprint, Reference, Result
 
-GALLERY = ("truth", "input", "baseline", "model", "baseline's error", "model's error")
+GALLERY = ("truth", "input", "baseline", "model", "baseline error", "model error")
 COLUMNS = (
     "place name kind rank rank_source mse seed_std seeds baseline_mse gap gap_low gap_high verdict "
     "matching_rank parameters epochs seconds baseline_seconds notes"

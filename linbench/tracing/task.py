@@ -32,7 +32,7 @@ class Loss:
     def prediction(self) -> Tensor:
         value = _value(self.call.prediction)
         logits = self.call.loss == "binary_cross_entropy_with_logits"
-        return value.double().sigmoid() if logits else value
+        return value.cpu().double().sigmoid() if logits else value
 
     @property
     def units(self) -> str:

@@ -83,11 +83,11 @@ def test_a_lone_column_with_decimal_commas_is_not_split_unasked():
 
 def test_doubtful_headers_and_indexes_are_kept_until_settled():
     Path("counts.csv").write_text("0,1,2\n7,5,3\n4,4,9\n")
-    with pytest.warns(UserWarning, match="header=True"):
+    with pytest.warns(UserWarning, match="--header"):
         assert read_array("counts.csv").shape == (3, 3)
     assert read_array("counts.csv", header=True).tolist() == [[7, 5, 3], [4, 4, 9]]
     Path("dose.csv").write_text("dose,effect\n1,0.5\n2,0.7\n3,0.8\n")
-    with pytest.warns(UserWarning, match="index=True"):
+    with pytest.warns(UserWarning, match="--index"):
         assert read_array("dose.csv").shape == (3, 2)
     assert read_array("dose.csv", index=False)[:, 0].tolist() == [1, 2, 3]
 

@@ -60,7 +60,7 @@ function chart(contest) {
       const [at, colour, [low, high]] = [x(mark.rank), colours.get(mark.name) ?? OTHERS, ends(mark).map(y)];
       return svg("g", { class: "mark", fill: colour, stroke: colour },
         svg("title", {}, `${mark.name}: ${mark.mse.toExponential(3)}`),
-        svg("path", { d: `M${at - 6},${low}h12h-6V${high}h-6h12` }),
+        svg("path", { fill: "none", d: `M${at - 6},${low}h12h-6V${high}h-6h12` }),
         svg("circle", { cx: at, cy: y(mark.mse), r: 3.5 }));
     }));
   const key = (symbol, colour, text) => html("li", {}, html("span", { style: `color:${colour}` }, symbol), text);

@@ -1,0 +1,12 @@
+tasks:
+  - retinamnist/autoencode
+  - retinamnist/denoise
+  - retinamnist/forward
+  - retinamnist/inverse
+  - breastmnist/autoencode
+  - breastmnist/denoise
+  - breastmnist/forward
+  - breastmnist/inverse
+  - pneumoniamnist/autoencode
+  - pneumoniamnist/inverse
+models: [../submissions/tuned.py:warm_start, ../submissions/tuned.py:convolutional]

@@ -1,0 +1,58 @@
+"""Each benchmark's quick setting runs. Nothing here judges a time."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.processes import ROOT, python
+
+
+def quick(name, *arguments):
+    return python(ROOT / "benchmarks" / f"{name}.py", "--quick", *arguments).stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "last_line"),
+    [
+        ("speed_callback", "The callback adds"),
+        ("speed_sizes", "10,000 results"),
+        ("speed_solver", "swe | ridge=auto"),
+        ("speed_swe", "peak memory"),
+    ],
+)
+def test_speed(name, last_line):
+    assert last_line in quick(name).splitlines()[-1]
+
+
+def test_medmnist():
+    images = np.random.default_rng(0).integers(256, size=(40, 28, 28), dtype=np.uint8)
+    arrays = {f"{split}_images": images for split in ("train", "val", "test")}
+    arrays |= {f"{split}_labels": images[:, 0, :1] for split in ("train", "val", "test")}
+    np.savez("chestmnist.npz", **arrays)
+    quick("paper_medmnist", "chestmnist", "--data-dir", ".")
+    errors = pd.read_csv("runs/medmnist/errors.csv")
+    assert len(errors) == 8
+    assert (errors["optimal train"] < errors["mini-batch train"]).all()
+    assert len(list(Path("runs/medmnist").glob("*.png"))) == 10
+
+
+def test_synthetic_market():
+    assert quick("paper_markets", "--only", "synthetic").count("Trained") == 2
+
+
+def test_real_market(real_data):
+    factors = real_data / "finance/F-F_Research_Data_Factors_daily.CSV"
+    said = quick(
+        "paper_markets", "--only", "real", "--data-dir", real_data, "--fama-french", factors
+    )
+    assert "all days | 2.88 | 0.342 | 0.586" in said
+    assert "Fama-French |  | 0.248 | 0.146" in said
+
+
+def test_shallow_water_resumes():
+    first, again = (re.findall(r"^\| .*", quick("paper_swe"), re.MULTILINE) for _ in range(2))
+    assert (len(first), again) == (4, first)
+    assert "The paper's network" in first[1]
