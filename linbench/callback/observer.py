@@ -105,7 +105,12 @@ class Observer:
         if seen is None:
             assert recorder is not None
             losses = task.find_losses(recorder, units)
+            # Errors in several units leave the choice to training, which has not begun.
+            undecided = module.trainer.sanity_checking and len({it.units for it in losses}) > 1
+            if undecided:
+                losses = task.find_losses(recorder, losses[0].units)
             seen = _traced_pair(losses, describe=rank)
+            seen = replace(seen, units=None) if undecided else seen
         else:
             losses = _losses_against(recorder, seen.targets)
         if predictions or measure:

@@ -24,6 +24,7 @@ _MAGNITUDES = frozenset(
     "pow pow_ __pow__ __ipow__ square square_ abs abs_ __abs__ absolute norm linalg_norm "
     "linalg_vector_norm linalg_matrix_norm".split()
 )
+_WEIGHTINGS = frozenset("mul rmul imul div truediv itruediv".split())
 _DRAWS = frozenset(
     "rand randn randint randperm rand_like randn_like randint_like normal normal_ uniform_ "
     "random_ bernoulli bernoulli_ poisson multinomial exponential_ _standard_gamma "
@@ -178,8 +179,7 @@ class Recorder(TorchFunctionMode):
         if op in LOSSES and self._pending:
             self.calls.append(self._pending)
         elif op in _MAGNITUDES or (len(nodes) == 2 and nodes[0] is nodes[1]):
-            forms = nodes[0].reshapes() if nodes else []
-            self.calls += [self._differences[n] for n in forms if n in self._differences]
+            self.calls += self._differences_in(nodes[:1])
 
         for place, output in enumerate(outputs):
             if written is None and any(output is tensor for tensor in tensors):
@@ -191,11 +191,20 @@ class Recorder(TorchFunctionMode):
             node = self._bind(output, op, parents, random=op in _DRAWS)
             if op in DIFFERENCES and self._pending:
                 self._differences[node] = self._pending
+            elif (
+                op.strip("_") in _WEIGHTINGS
+                and len(learned := [n for n in nodes if n.learned]) == 1
+            ):
+                self._differences |= {node: call for call in self._differences_in(learned)}
             if node.data and not node.learned:
                 node.in_model = _inside_model()
                 self._keep(node, output)
         if written is not None and node.data and (len(nodes) > 1 or not node.learned):
             self._spread(node, written)
+
+    def _differences_in(self, nodes: list[Node]) -> list[LossCall]:
+        forms = [form for node in nodes for form in node.reshapes()]
+        return [self._differences[form] for form in forms if form in self._differences]
 
     def _spread(self, write: Node, written: Tensor) -> None:
         """What is written through one view reaches all the others."""

@@ -73,6 +73,9 @@ LOSSES = {
     "pow": lambda y, x: (x - y).pow(2).sum((1, 2, 3)).mean(),
     "square": lambda y, x: torch.square(torch.sub(y, x)).mean(),
     "product": product,
+    "weighted": lambda y, x: (((y - x) * (x > 0.3)) ** 2).mean(),
+    "relative": lambda y, x: ((y - x) / (x.std() + 1)).abs().mean(),
+    "likelihood": lambda y, x: -torch.distributions.Normal(y, 1).log_prob(x).mean(),
     "relative norm": lambda y, x: (y - x).flatten(1).norm(dim=1).mean() / x.norm(),
     "with a penalty": lambda y, x: F.mse_loss(y, x) + 0.1 * y.abs().mean() + (y**2).mean(),
     "mse and l1": lambda y, x: F.mse_loss(y, x) + F.l1_loss(y, x),
@@ -263,6 +266,20 @@ def test_training_in_other_units_than_validation_is_refused():
     module = System(step=lambda m, x: F.mse_loss(m.net(x), x * 2 if m.training else x))
     with pytest.raises(LinbenchError, match="scale their targets differently"):
         run(module)
+
+
+def test_validation_in_two_units_is_scored_in_those_of_training():
+    def step(module, x):
+        output = module.net(x)
+        loss = F.mse_loss(output, scaled := (x - 0.5) / 0.2)
+        return (
+            loss
+            if module.training
+            else F.l1_loss(0.2 * output + 0.5, x) + F.l1_loss(output, scaled)
+        )
+
+    _, logged = run(System(step=step))
+    assert logged["linbench/val_baseline_mse"] == pytest.approx(25 * pca_mse(TRAIN, VAL, 3), 1e-4)
 
 
 def test_a_given_rank_wins():
