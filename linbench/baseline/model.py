@@ -143,12 +143,15 @@ class LinearBaseline(nn.Module):
                 f"The targets have shape {y.shape}, but this map gives {self.output_shape}."
             )
         curve, step = np.zeros(self.rank + 1), max(2**22 // y.rows.shape[1], 1)
+        projects = y.rows is x.rows and self._is_projection
         for start in range(0, len(x.rows), step):
             codes = self.encode(x.rows[start : start + step])
             centred = _as_tensor(y.rows[start : start + step]).to(codes) - self.target_mean
-            wanted = (centred * self.output_weights) @ self.decoder
+            wanted = codes if projects else (centred * self.output_weights) @ self.decoder
             gains = (codes * (2 * wanted - codes)).sum(dim=0).cpu().numpy()
-            error = (centred - codes @ self.decoder.T).square().sum(dim=0) @ self.output_weights
+            error: Any = 0.0
+            if not (projects and self.rank == len(self.target_mean)):
+                error = (centred - codes @ self.decoder.T).square().sum(dim=0) @ self.output_weights
             curve += float(error) + np.append(np.cumsum(gains[::-1])[::-1], 0)
         return curve / y.rows.size
 
@@ -167,6 +170,12 @@ class LinearBaseline(nn.Module):
             f"{self.input_shape} -> {self.output_shape}, rank={self.rank}, "
             f"affine={self.affine}, ridge={self.ridge:.3g}"
         )
+
+    @property
+    def _is_projection(self) -> bool:
+        """Orthogonal, and of full rank `rank`: its curve needs one matrix product, not three."""
+        same = self.encoder.equal(self.decoder.T) and self.input_mean.equal(self.target_mean)
+        return same and bool((self.output_weights == 1).all() and self.encoder.any(dim=1).all())
 
     def _settings(self) -> dict[str, Any]:
         names = "input_shape", "output_shape", "affine", "ridge", "samples"

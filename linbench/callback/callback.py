@@ -122,6 +122,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        if not self._observer.watching:
+            return
         with self._guard("training"):
             first = self._run.pairs is None
             seen = self._observer.take(pl_module, predictions=False, rank=first, units=None)

@@ -41,7 +41,6 @@ class Comparison:
         self._from_start = False  # whether this epoch was seen from its first batch
         self._solved_whole = False
         self._skipped: dict[int, int] = {}
-        self._varies = False  # whether the validation pairs change from pass to pass
         self._sanity_units: set[str] = set()
 
     def start(self, trainer: Any, warn: Callable[[str], None]) -> None:
@@ -166,16 +165,14 @@ class Comparison:
             self._warn(remedy)  # validating before a fit is common, and must not stop it
             return None
         earlier = self.scored.get(loader)
-        reuse = earlier is not None and earlier.baselines is self.baselines and not self._varies
-        curve = self.reports[loader].curve if reuse else None
-        return Scorer(self.baselines, curve=curve, distributed=self._distributed)
+        return Scorer(self.baselines, earlier=earlier, distributed=self._distributed)
 
     def end_evaluation(self, block_size: int) -> dict[str, float]:
         """Make the reports, and return the scalars to log."""
         trainer, scalars = self.trainer, {}
         split = "test" if trainer.testing else "val"
         count = len(trainer.num_test_batches if trainer.testing else trainer.num_val_batches)
-        earlier, self.reports, self.scored = self.reports, {}, {}
+        self.reports, self.scored = {}, {}
         for loader in range(count):
             faulty = loader in self._failed or not self._sound or self.baselines is None
             faults, skipped = self._sum(faulty, self._skipped.get(loader, 0))
@@ -188,10 +185,6 @@ class Comparison:
             if (report := scorer.report(split, block_size=block_size, notes=notes)) is None:
                 continue
             self.reports[loader], self.scored[loader] = report, scorer
-            if loader in earlier and report.curve is earlier[loader].curve:
-                self._varies |= not np.isclose(
-                    report.baseline_mse, earlier[loader].baseline_mse, 1e-6, 0
-                )
             for name in ("model_mse", "baseline_mse", "gap", "difference"):
                 if (value := getattr(report, name)) is None:
                     self._warn("The baseline's error is only rounding, so the gap is left out.")

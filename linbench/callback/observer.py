@@ -1,5 +1,6 @@
 """Watch one step of a Trainer, and say what it read, predicted and was scored against."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -37,7 +38,7 @@ class Observation:
     def finite(self) -> "Observation":
         """Without the samples whose data holds NaN or infinity."""
         data = [self.inputs] if self.targets is self.inputs else [self.inputs, self.targets]
-        if all(tensor.sum().isfinite() for tensor in data):
+        if all(math.isfinite(tensor.sum()) for tensor in data):
             return self
         sound = [tensor.reshape(len(tensor), -1).isfinite().all(dim=1).cpu() for tensor in data]
         return self.rows(sound[0] & sound[-1])
@@ -52,6 +53,10 @@ class Observer:
         self._release: Callable[[], None] | None = None
         self._recorder: Recorder | None = None
         self._given: Observation | None = None
+
+    @property
+    def watching(self) -> bool:
+        return self._release is not None or self._given is not None
 
     def watch(self, trainer: Any, step: str, batch: Any) -> None:
         """Record the strategy's next call of `step`. The wrapper removes itself when called."""
@@ -187,8 +192,9 @@ def checked_rank(given: int | None, seen: Observation) -> int:
 def _checked_pair(inputs: Tensor, targets: Tensor) -> Observation:
     if inputs.is_complex() or targets.is_complex() or inputs.shape[:1] != targets.shape[:1]:
         as_pair(inputs, targets)  # which words the refusal
-    same = inputs.shape == targets.shape and inputs.dtype == targets.dtype
-    return Observation(inputs, inputs if same and torch.equal(inputs, targets) else targets)
+    alike = inputs.shape == targets.shape and inputs.dtype == targets.dtype
+    shared = (inputs.data_ptr(), inputs.stride()) == (targets.data_ptr(), targets.stride())
+    return Observation(inputs, inputs if alike and (shared or inputs.equal(targets)) else targets)
 
 
 def _traced_pair(losses: list[task.Loss], *, describe: bool) -> Observation:

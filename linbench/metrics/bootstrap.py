@@ -33,7 +33,8 @@ def gap_interval(
         sums = np.add.reduceat(errors, np.arange(units) * count // units, axis=1)
     else:
         sums = np.sum([np.roll(errors, -shift, axis=1) for shift in range(block_size)], axis=0)
-    model, baseline = sums[:, rng.integers(sums.shape[1], size=(_DRAWS, units))].sum(axis=2)
+    drawn = rng.integers(sums.shape[1], size=(_DRAWS, units))
+    model, baseline = (row.take(drawn).sum(axis=1) for row in sums)
     tail = ndtr(math.sqrt(units / (units - 1)) * stdtrit(units - 1, 0.025))
     ratios = model / np.maximum(baseline, 1e-300)
     low, high = np.quantile(ratios - 1, [tail, 1 - tail])

@@ -1,6 +1,6 @@
 """The errors of several predictors on the same samples."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,20 +11,13 @@ from typing_extensions import override
 from linbench.baseline.gather import gather
 
 
-class Errors(NamedTuple):
-    """`by_sample[k, i]` is predictor k's mean squared error on sample i."""
-
-    by_sample: np.ndarray
-    target_power: float  # the mean square of the targets
-
-    @property
-    def mse(self) -> np.ndarray:
-        return self.by_sample.mean(axis=1)
-
-    @property
-    def nrmse(self) -> np.ndarray:
-        """‖error‖ / ‖truth‖ over all samples."""
-        return np.sqrt(self.mse / self.target_power)
+def sample_errors(predictions: Tensor, targets: Tensor) -> np.ndarray:
+    """Each sample's MSE, in float64. The two have the same number of elements."""
+    rows = targets.detach().cpu().reshape(len(targets), -1)
+    # A difference in float32 is exact to its own rounding, however close the two are.
+    rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
+    difference = (rows - predictions.detach().cpu().reshape(rows.shape)).numpy()
+    return np.einsum("ij,ij->i", difference, difference, dtype=np.float64) / rows.shape[1]
 
 
 class PairedErrors(Metric):
@@ -32,8 +25,9 @@ class PairedErrors(Metric):
 
     Example:
         >>> errors = PairedErrors()
-        >>> errors.update(torch.zeros(3, 2), torch.ones(3, 2), torch.full((3, 2), 2.0))
-        >>> errors.compute().mse
+        >>> targets, ones = torch.zeros(3, 2), torch.ones(3, 2)
+        >>> errors.update(sample_errors(ones, targets), sample_errors(2 * ones, targets))
+        >>> errors.compute().mean(axis=1)
         array([1., 4.])
     """
 
@@ -42,7 +36,7 @@ class PairedErrors(Metric):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**{"compute_with_cache": False, **kwargs})
-        self._batches: list[Tensor] = []
+        self._batches: list[np.ndarray] = []
 
     @property
     def samples(self) -> int:
@@ -50,19 +44,14 @@ class PairedErrors(Metric):
         return sum(batch.shape[1] for batch in self._batches)
 
     @override
-    def update(self, targets: Tensor, *predictions: Tensor) -> None:
-        """Add a batch. Each prediction has the targets' size, or that of one target."""
-        rows = targets.detach().cpu().reshape(len(targets), -1).double()
-        norms = [torch.linalg.vector_norm(rows, dim=1)]
-        for predicted in predictions:
-            difference = rows - predicted.detach().cpu().reshape(-1, rows.shape[1])
-            norms.append(torch.linalg.vector_norm(difference, dim=1))
-        self._batches.append(torch.stack(norms).square() / rows.shape[1])
+    def update(self, *errors: np.ndarray) -> None:
+        """Add a batch: each predictor's `sample_errors`."""
+        self._batches.append(np.stack(errors))
 
     @override
-    def compute(self) -> Errors | None:
-        """The errors so far, if any. In a distributed run, call it in each process."""
-        own = {"errors": torch.cat(self._batches, dim=1).numpy()} if self._batches else {}
+    def compute(self) -> np.ndarray | None:
+        """(predictors, samples), if any. In a distributed run, call it in each process."""
+        own = {"errors": np.hstack(self._batches)} if self._batches else {}
         states = gather(own, self.process_group) if self.sync_on_compute else [own]
         parts = [state["errors"] for state in states if state]
         if not parts:
@@ -71,8 +60,7 @@ class PairedErrors(Metric):
             parts = parts[:1]  # every process scored the same samples
         # A DistributedSampler deals the samples out in turn.
         order = np.argsort(np.concatenate([np.arange(p.shape[1]) for p in parts]), kind="stable")
-        merged = np.hstack(parts)[:, order]
-        return Errors(merged[1:], float(merged[0].mean()))
+        return np.hstack(parts)[:, order]
 
     @override
     def reset(self) -> None:

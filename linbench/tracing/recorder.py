@@ -195,7 +195,8 @@ class Recorder(TorchFunctionMode):
                 op.strip("_") in _WEIGHTINGS
                 and len(learned := [n for n in nodes if n.learned]) == 1
             ):
-                self._differences |= {node: call for call in self._differences_in(learned)}
+                for call in self._differences_in(learned):
+                    self._differences[node] = call
             if node.data and not node.learned:
                 node.in_model = _inside_model()
                 self._keep(node, output)

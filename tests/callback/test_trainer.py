@@ -20,6 +20,7 @@ from tests.callback.support import (
     Steps,
     System,
     assert_autoencoded,
+    autoencode,
     images,
     loader,
     mse,
@@ -77,6 +78,16 @@ def test_mixed_precision_leaves_the_baseline_exact():
     _, logged = run(module, precision="bf16-mixed")
     with torch.autocast("cpu", torch.bfloat16):
         assert_autoencoded(logged, torch.cat([module.net(x) for x in loader(VAL)]))
+
+
+def test_validation_data_that_changes_is_scored_anew():
+    module = System(
+        step=lambda m, x: autoencode(m, x if m.training else x.roll(m.current_epoch, 3))
+    )
+    callback, logged = run(module)
+    assert_autoencoded(logged, module.net(VAL.roll(1, 3)), held_out=VAL.roll(1, 3))
+    expected = [pca_mse(TRAIN, VAL.roll(1, 3), rank) for rank in range(17)]
+    assert callback.report.curve == pytest.approx(expected)
 
 
 def test_several_validation_loaders():
