@@ -12,7 +12,8 @@ from linbench.baseline.problem import Problem, problem_from_samples
 from linbench.baseline.samples import EPS32, EPS64, Samples, pair_hashes
 from linbench.errors import LinbenchError
 
-_CHUNK = 4096  # rows per matrix product
+_CHUNK = 4096  # rows per matrix product, at least
+_BUFFER = 2**23  # numbers per matrix product, where so many are at hand
 _KEPT = 1024  # so few samples are solved as they are, whatever their width
 _TRACKED = 20  # repeats are counted up to this many distinct samples per input feature
 
@@ -113,7 +114,9 @@ class Scatter:
         sums = self._sums = self._sums or self._zero_sums(x, y)
         if y is not x:
             sums.separate_targets()
-        size = min(_CHUNK, len(x))
+        # Each product has a fixed cost, but long float32 sums would lose digits.
+        longer = _BUFFER // (x.shape[1] + y.shape[1] * (y is not x)) * (self.dtype is np.float64)
+        size = min(max(_CHUNK, longer), len(x))
         buffer_x: np.ndarray = np.empty((size, x.shape[1]), self.dtype)
         buffer_y: np.ndarray = np.empty((size if sums.xy.size else 0, y.shape[1]), self.dtype)
         for start in range(0, len(x), size):

@@ -1,5 +1,6 @@
 """The `linbench` command. Each command imports what is heavy only when it runs."""
 
+import io
 import sys
 import warnings
 from typing import Annotated, Any
@@ -45,6 +46,8 @@ def main() -> None:
         tell(f"Warning: {message}")
 
     warnings.showwarning = plain
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a narrow locale cannot print "×" or "±"
     try:
         app(prog_name="linbench")
     except (LinbenchError, OSError, MemoryError) as error:

@@ -79,10 +79,13 @@ class Recorder(TorchFunctionMode):
         self._differences: dict[Node, LossCall] = {}
         self._kept: list[Node] = []
         self._escaped: list[Node] = []
-        self._sizes = set()
+        self._left_torch = False  # whether more than single numbers have escaped
+        self._sizes: set[tuple[int, ...]] = set()
+        self._counts: set[int] = set()
         for place, tensor in tensors_in(batch):
             if id(tensor) not in self._nodes:
                 self._sizes.add(tensor.shape[:1])
+                self._counts.update([tensor.numel()] if tensor.ndim >= 2 else [])
                 self._keep(self._bind(tensor, place, [], data=True), tensor)
 
     def node(self, tensor: Tensor) -> Node | None:
@@ -92,7 +95,9 @@ class Recorder(TorchFunctionMode):
             return known[1]
         if isinstance(tensor, nn.Parameter):
             return _PARAMETER
-        if tensor.ndim < 2 or tensor.shape[:1] not in self._sizes or id(tensor) in self._constants:
+        batched = tensor.ndim >= 2 and tensor.shape[:1] in self._sizes
+        suspect = batched or tensor.numel() in self._counts or (self._left_torch and tensor.ndim)
+        if not suspect or id(tensor) in self._constants:
             return _PARAMETER if tensor.requires_grad else None
         # Made where we cannot see: by NumPy, TorchScript or a custom kernel.
         self.met_unseen = True
@@ -163,7 +168,9 @@ class Recorder(TorchFunctionMode):
         elif isinstance(result, Tensor):
             outputs = [result]
         elif op in _ESCAPES:
-            self._escaped += [node for node in [self.node(args[0])] if node and node.data]
+            if (source := self.node(args[0])) and source.data:
+                self._escaped.append(source)
+                self._left_torch |= args[0].numel() > 1
             return
         elif not isinstance(result, tuple | list) or not (outputs := _tensors(result, {})):
             return

@@ -54,6 +54,11 @@ def through_numpy(m, x):
     return m.up(m.down(x)) + torch.from_numpy(x.numpy() * 0.5)
 
 
+def flat_through_numpy(m, x):
+    kept = torch.from_numpy(x[:, :4].numpy().flatten()).view(-1, 4)
+    return m.up(m.down(x)) + F.pad(kept, (0, 12))
+
+
 def standardised(m, x):
     mean = x.mean(dim=1, keepdim=True)
     return m.up(m.down(x - mean)) + mean
@@ -117,6 +122,7 @@ NETWORKS = {
     "tied weights": (3, lambda: dense(lambda m, x: m.down(x) @ m.down.weight, down=(16, 3))),
     "skip in place": (7, lambda: dense(written_in_place, down=(16, 3), up=(3, 16))),
     "skip through NumPy": (16, lambda: dense(through_numpy, down=(16, 3), up=(3, 16))),
+    "flat skip through NumPy": (7, lambda: dense(flat_through_numpy, down=(16, 3), up=(3, 16))),
     "detached skip": (
         16,
         lambda: dense(lambda m, x: m.up(m.down(x)) + x.detach().data, down=(16, 3), up=(3, 16)),

@@ -26,6 +26,10 @@ def test_tasks(cli):
     assert len(cli("tasks").out.splitlines()) == len(ids) + 1
 
 
+def test_an_ascii_terminal():
+    assert "28?28" in python("-m", "linbench", "tasks", PYTHONIOENCODING="ascii").stdout
+
+
 def test_data_prepares_lists_and_exports(cli):
     assert "Nothing yet" in cli("data").out
     assert "Simulating" in cli("data", "swe-small").err
