@@ -1,5 +1,6 @@
 """A first comparison that needs no download."""
 
+import os
 from pathlib import Path
 
 from linbench.cli.common import BoardFolder, DataFolder, tell
@@ -17,6 +18,8 @@ _MEANINGS = {
 def demo(board: BoardFolder = Path("linbench-demo"), data_dir: DataFolder = None) -> None:
     """Simulate shallow water, train two networks, and compare them with the optimal linear map."""
     tell("The task: recover a basin's first waves from a noisy view of it 21 hours later.")
+    # Networks this small gain little from threads, which stall each other on a busy machine.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     from linbench import plots
     from linbench.leaderboard.board import Board
     from linbench.leaderboard.entry import make_entry
