@@ -8,5 +8,7 @@ tasks:
   - breastmnist/forward
   - breastmnist/inverse
   - pneumoniamnist/autoencode
+  - pneumoniamnist/denoise
+  - pneumoniamnist/forward
   - pneumoniamnist/inverse
 models: [../submissions/tuned.py:warm_start, ../submissions/tuned.py:convolutional]

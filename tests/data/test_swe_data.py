@@ -19,13 +19,15 @@ from linbench.data.swe import ShallowWaterDataModule, store
 
 store._CELLS_PER_FILE = 10 * 16 * 16
 simulate, write, sizes = store.simulate, store.Path.write_bytes, []
+files = []
 
 def counting(states, *args, **kwargs):
     sizes.append(len(states))
     return simulate(states, *args, **kwargs)
 
 def stalling(path, content):
-    if len(sizes) == 3:
+    files.append(path)
+    if len(files) == 3:
         write(path, content[:1000])
         print("stalled", flush=True)
         sys.stdin.read()

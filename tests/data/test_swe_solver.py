@@ -206,3 +206,8 @@ def test_slow_growth_inside_the_cfl_limit_is_reported():
 def test_bad_requests_are_refused(state, options, message):
     with pytest.raises(LinbenchError, match=message):
         simulate(state, **options)
+
+
+def test_the_callers_subnormal_numbers_survive_a_simulation():
+    simulate(np.zeros((2, 3, 8, 8), np.float32), steps=1, backend="numba")
+    assert np.float32(1e-37) / np.float32(1e3) > 0

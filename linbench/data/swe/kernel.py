@@ -85,6 +85,8 @@ def advance(states: np.ndarray, steps: int, constants: Coefficients) -> np.ndarr
         final[index] = fields[:, :n, :n]
 
     # Numba's own thread pools do not survive the fork of a DataLoader worker.
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    # The faint front of a wave is subnormal, and slow; the flush holds for these threads alone.
+    flush = functools.partial(torch.set_flush_denormal, True)
+    with ThreadPoolExecutor(torch.get_num_threads(), initializer=flush) as pool:
         list(pool.map(run_one, range(len(states))))
     return final

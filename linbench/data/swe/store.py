@@ -8,6 +8,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -130,17 +131,27 @@ class Store:
 
     def _write(self, shards: list[_Shard]) -> None:
         total = sum(len(shard.samples) for shard in shards)
-        with progress_bar(MofNCompleteColumn(), show=self.progress and total > 0) as bar:
+        with (
+            progress_bar(MofNCompleteColumn(), show=self.progress and total > 0) as bar,
+            ThreadPoolExecutor(1) as writer,
+        ):
             task = bar.add_task("Simulating shallow water", total=total)
+            saving = writer.submit(lambda: None)
             for shard in shards:
-                dataset = self._labelled(shard, self._simulate(shard))
-                checksummed = {"fletcher32": True, "chunksizes": dataset["eta"].shape}
-                encoding = dict.fromkeys(physics.CHANNELS, checksummed)
-                # In memory first: HDF5 does not recover from a full disk.
-                content = dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
-                with atomic_path(shard.path) as partial:
-                    partial.write_bytes(content)
+                states = self._simulate(shard)  # while the previous file is written
+                saving.result()
+                saving = writer.submit(self._save, shard, states)
                 bar.advance(task, len(shard.samples))
+            saving.result()
+
+    def _save(self, shard: _Shard, states: np.ndarray) -> None:
+        dataset = self._labelled(shard, states)
+        checksummed = {"fletcher32": True, "chunksizes": dataset["eta"].shape}
+        encoding = dict.fromkeys(physics.CHANNELS, checksummed)
+        # In memory first: HDF5 does not recover from a full disk.
+        content = dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
+        with atomic_path(shard.path) as partial:
+            partial.write_bytes(content)
 
     def _labelled(self, shard: _Shard, states: np.ndarray) -> xr.Dataset:
         config, points = self.config, physics.axis(self.config.grid_size)
