@@ -8,12 +8,31 @@ import warnings
 
 import numpy as np
 import torch
+from torch import nn
 from training import mse, trained
 
 import linbench
 from linbench import models
 from linbench.data import MarketDataModule, SyntheticMarketDataModule, read_fama_french
 from linbench.metrics.factors import aligned_correlations, explained_variance
+
+
+def narrow(spec):
+    """As in the paper's released notebook: two leaky-ReLU layers of 5 on each side."""
+
+    def half(inputs, outputs):
+        hidden = nn.Linear(inputs, 5), nn.LeakyReLU(), nn.Linear(5, 5), nn.LeakyReLU()
+        return nn.Sequential(*hidden, nn.Linear(5, outputs))
+
+    (assets,) = spec.input_shape
+    return nn.Sequential(half(assets, spec.rank), half(spec.rank, assets))
+
+
+NETWORKS = [
+    ("affine", models.affine, 150),
+    ("nonlinear, 5 wide", narrow, 100),
+    ("nonlinear, 144 wide", models.mlp, 100),
+]
 
 
 def contestants(data, seeds, quick):
@@ -23,7 +42,7 @@ def contestants(data, seeds, quick):
         baseline = linbench.fit(days, rank=3)
         yield f"Optimal affine, fitted on {name}", [(baseline, baseline.encode)]
     spec = models.ModelSpec(train, train, rank=3)
-    for name, factory, epochs in [("affine", models.affine, 150), ("nonlinear", models.mlp, 100)]:
+    for name, factory, epochs in NETWORKS:
         options = {"epochs": 2 if quick else epochs, "batch_size": 64}
         networks = [trained(factory, spec, seed=seed, **options) for seed in range(seeds)]
         yield f"Trained {name}", [(network, network[0]) for network in networks]
@@ -37,20 +56,23 @@ def row(name, runs):
     print("|", " | ".join([name, *cells]).replace("nan", ""), "|", flush=True)
 
 
+def variance(returns, factors):
+    found = explained_variance(returns, factors)
+    return [*found.shares, found.cev, found.balance, found.r_squared]
+
+
 def real(args):
     data = MarketDataModule(returns="simple", val_fraction=0, data_dir=args.data_dir)
     test = data.split("test").inputs
-    print("\n| Real market | MSE × 1e4 | CEV | Balance | R² |\n|---|---|---|---|---|")
+    print("\n| Real market | MSE × 1e4 | Largest share | Second | Third | CEV | Balance | R² |")
+    print("|---" * 8 + "|")
     for name, runs in contestants(data, args.seeds, args.quick):
-        row(
-            name,
-            [[1e4 * mse(m, test, test), *explained_variance(test, e(test))[:3]] for m, e in runs],
-        )
+        row(name, [[1e4 * mse(m, test, test), *variance(test, e(test))] for m, e in runs])
     if args.fama_french:
         factors = read_fama_french(args.fama_french).loc[
             data.dates("test"), ["Mkt-RF", "SMB", "HML"]
         ]
-        row("Fama-French", [[np.nan, *explained_variance(test, factors)[:3]]])
+        row("Fama-French", [[np.nan, *variance(test, factors)]])
 
 
 def synthetic(args):

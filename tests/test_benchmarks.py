@@ -40,7 +40,7 @@ def test_medmnist():
 
 
 def test_synthetic_market():
-    assert quick("paper_markets", "--only", "synthetic").count("Trained") == 2
+    assert quick("paper_markets", "--only", "synthetic").count("Trained") == 3
 
 
 def test_real_market(real_data):
@@ -48,8 +48,8 @@ def test_real_market(real_data):
     said = quick(
         "paper_markets", "--only", "real", "--data-dir", real_data, "--fama-french", factors
     )
-    assert "all days | 2.88 | 0.342 | 0.586" in said
-    assert "Fama-French |  | 0.248 | 0.146" in said
+    assert "all days | 2.88 | 0.137 | 0.125 | 0.0801 | 0.342 | 0.586" in said
+    assert "Fama-French |  | 0.126 | 0.103 | 0.0184 | 0.248 | 0.146" in said
 
 
 def test_shallow_water_resumes():

@@ -19,7 +19,7 @@ def affine(spec: ModelSpec) -> nn.Module:
 
 
 def mlp(spec: ModelSpec) -> nn.Module:
-    """A leaky-ReLU layer on each side of the bottleneck: the paper's 144 wide, or 2·rank."""
+    """A leaky-ReLU layer on each side of the bottleneck, 144 wide or 2·rank if that is more."""
     return encoder_decoder(spec, [max(144, 2 * spec.rank)], nn.LeakyReLU)
 
 
