@@ -1,10 +1,10 @@
 """What every dataset shares: named splits held in memory and batched by slicing."""
 
-import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -15,10 +15,8 @@ from linbench.errors import LinbenchError, whole_number
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse `size` bytes that this machine cannot hold, where the system tells its memory."""
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    """Refuse `size` bytes that this machine cannot hold."""
+    memory = psutil.virtual_memory().total
     if size > memory:
         raise LinbenchError(
             f"{what} would take {size / 1e9:,.1f} GB of memory and this machine has "

@@ -5,6 +5,7 @@ import sys
 import threading
 
 import numpy as np
+import psutil
 import pytest
 import scipy.ndimage
 import torch
@@ -126,7 +127,8 @@ def test_a_large_split_is_made_batch_by_batch_with_the_same_values(arrays, monke
 
 @pytest.mark.parametrize(("memory", "message"), [(100_000, r"loader\('train'\)"), (100, "smaller")])
 def test_a_split_beyond_memory_is_refused(arrays, monkeypatch, memory, message):
-    monkeypatch.setattr("os.sysconf", lambda name: memory if name == "SC_PHYS_PAGES" else 1)
+    small = psutil.virtual_memory()._replace(total=memory)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: small)
     with pytest.raises(LinbenchError, match=message):
         retina(task="inverse").split("train")
 
