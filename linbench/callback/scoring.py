@@ -112,15 +112,17 @@ class Scorer:
         eps = max(state["eps"][0] for state in states)
         _, linear, target_power, *identity = errors.mean(axis=1)
         rounding = eps**2 * target_power + 1e-12 * curve[0]
-        for rival, mse in zip(
-            ["the training mean", "the input itself"], [curve[0], *identity], strict=False
-        ):
-            full = self.baselines.rank >= self.baselines.max_rank
-            if mse + rounding < 0.98 * linear and (full or rival == "the training mean"):
-                notes += (
-                    f"Caution: {rival} (MSE {mse:.4e}) beats the baseline, which had too few "
-                    "training samples or unlike ones. The gap flatters the model.",
-                )
+        rivals = {"the training mean": curve[0]}
+        if lower := int(np.argmin(curve[: self.baselines.rank])):
+            rivals[f"a linear map of rank {lower}"] = curve[lower]
+        if identity and self.baselines.rank >= self.baselines.max_rank:
+            rivals["the input itself"] = identity[0]
+        notes += tuple(
+            f"Caution: {rival} (MSE {mse:.4e}) beats the baseline, which had too few "
+            "training samples or unlike ones. The gap flatters the model."
+            for rival, mse in rivals.items()
+            if mse + rounding < 0.98 * linear
+        )
         return Report(
             split=split,
             rank=self.baselines.rank,
