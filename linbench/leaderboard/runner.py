@@ -154,6 +154,8 @@ def _scored(
     }
     last = len(reference.curve) - 1
     drawn = {min(rank, last), *np.geomspace(1, max(last, 1), 40).round().astype(int).tolist()}
+    # Scored as a model, the baseline runs in other batches, which may round differently.
+    baseline, *others = reference_rows(data, forms(rank))
     result = entry.result(
         status="ok",
         rank=rank,
@@ -176,7 +178,7 @@ def _scored(
         train_seconds=epochs and statistics.fmean(run.seconds or 0 for run in runs),
         metrics=metrics,
         notes=[text for text, applies in notes.items() if applies] + list(report.notes),
-        references=reference_rows(data, forms(rank)),
+        references=[baseline.model_copy(update={"mse": report.baseline_mse}), *others],
         data=data.fingerprint,
         curve=[(r, float(f"{reference.curve[r]:.5g}")) for r in sorted(drawn) if 1 <= r <= last],
         gallery=plots.thumbnails(

@@ -12,7 +12,7 @@ from torch import nn
 import linbench
 from linbench import LinbenchError
 from linbench.data import ShallowWaterDataModule, SyntheticMarketDataModule
-from linbench.leaderboard import references, register_task, submit, task_data
+from linbench.leaderboard import references, register_task, scores, submit, task_data
 from linbench.metrics.factors import explained_variance
 from linbench.models import ModelSpec
 from tests.callback.support import QUIET, mse, pca_mse
@@ -44,6 +44,17 @@ def test_a_row_is_what_the_model_and_the_closed_form_score(enter):
         mse(TRAIN[1].mean(0).expand_as(TEST[1]), TEST[1])
     )
     assert len(set(errors)) == 3
+
+
+def test_rounding_that_depends_on_the_batch_size_fails_no_run(enter, monkeypatch):
+    """A matrix product may sum in another order for another number of rows."""
+    forward = linbench.LinearBaseline.forward
+    monkeypatch.setattr(scores, "_CHUNK", 7)
+    monkeypatch.setattr(
+        linbench.LinearBaseline, "forward", lambda self, x: forward(self, x) * (1 + 1e-13 * len(x))
+    )
+    result = enter("affine")
+    assert (result.status, result.baseline_mse) == ("ok", result.references[0].mse)
 
 
 def test_a_lightning_module_trains_itself(enter):
