@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from linbench.baseline.moments import Moments
     from linbench.baseline.operators import fit_operator
     from linbench.callback.callback import OptimalBaselineCallback
-    from linbench.callback.compare import compare
-    from linbench.callback.report import Report
+    from linbench.comparison.compare import compare
+    from linbench.comparison.report import Report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +34,7 @@ __getattr__, __dir__ = lazy_exports(
         "baseline.moments": ["Moments"],
         "baseline.operators": ["fit_operator"],
         "callback.callback": ["OptimalBaselineCallback"],
-        "callback.compare": ["compare"],
-        "callback.report": ["Report"],
+        "comparison.compare": ["compare"],
+        "comparison.report": ["Report"],
     },
 )

@@ -13,11 +13,12 @@ from linbench.baseline.model import LinearBaseline, load
 from linbench.baseline.samples import check_rank
 from linbench.baseline.solver import Ridge
 from linbench.callback import checkpoint
-from linbench.callback.baselines import Recipe
 from linbench.callback.comparison import Comparison
 from linbench.callback.loggers import log_report
-from linbench.callback.observer import Observer, Pair
-from linbench.callback.report import Report
+from linbench.callback.observer import Observer
+from linbench.comparison.baselines import Recipe
+from linbench.comparison.observation import Pair
+from linbench.comparison.report import Report
 from linbench.errors import LinbenchError, whole_number
 from linbench.tracing.rank import Predict
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from linbench.baseline.model import from_state, load, to_state
-from linbench.callback.baselines import Baselines
+from linbench.comparison.baselines import Baselines
 from linbench.errors import LinbenchError
 
 FORMAT_VERSION = 1

@@ -13,11 +13,11 @@ import numpy as np
 from linbench.baseline.gather import gather
 from linbench.baseline.model import LinearBaseline
 from linbench.callback import loaders
-from linbench.callback.baselines import Baselines, Recipe
-from linbench.callback.observer import Observation
-from linbench.callback.pairs import TrainingPairs
-from linbench.callback.report import Report
-from linbench.callback.scoring import Scorer
+from linbench.comparison.baselines import Baselines, Recipe
+from linbench.comparison.observation import Observation
+from linbench.comparison.pairs import TrainingPairs
+from linbench.comparison.report import Report
+from linbench.comparison.scoring import Scorer
 from linbench.errors import LinbenchError
 from linbench.tracing.task import PAIR, PREDICT
 

@@ -4,8 +4,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from linbench.callback.report import Report
-from linbench.callback.scoring import Scorer
+from linbench.comparison.report import Report
+from linbench.comparison.scoring import Scorer
 
 
 def log_report(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from linbench.baseline.samples import as_samples
-from linbench.callback import sandbox
+from linbench.comparison import sandbox
 from linbench.data.base import Split
 from linbench.data.files import read_array
 from linbench.errors import LinbenchError

@@ -15,8 +15,8 @@ import torch
 import linbench
 from linbench.baseline.model import load
 from linbench.baseline.samples import as_pair
-from linbench.callback.baselines import Baselines, Recipe
-from linbench.callback.pairs import TrainingPairs
+from linbench.comparison.baselines import Baselines, Recipe
+from linbench.comparison.pairs import TrainingPairs
 from linbench.data.base import Split
 from linbench.leaderboard.splits import TaskData
 from linbench.storage import PathLike, data_folder, write_text

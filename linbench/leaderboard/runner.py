@@ -15,8 +15,8 @@ from torch import nn
 
 from linbench import plots
 from linbench.baseline.samples import check_rank
-from linbench.callback import sandbox
-from linbench.callback.scoring import Examples
+from linbench.comparison import sandbox
+from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
 from linbench.leaderboard import predicting, sources, training

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.callback.report import Report, averaged
-from linbench.callback.scoring import Examples, Scorer
+from linbench.comparison.report import Report, averaged
+from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
 from linbench.leaderboard.references import ClosedForm
 from linbench.leaderboard.result import Reference

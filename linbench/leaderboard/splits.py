@@ -12,8 +12,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from linbench.baseline.samples import as_pair, check_finite
-from linbench.callback import sandbox
-from linbench.callback.compare import plain_pair
+from linbench.comparison import sandbox
+from linbench.comparison.compare import plain_pair
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError
 from linbench.leaderboard.result import Fingerprint

@@ -9,7 +9,7 @@ from linbench.baseline.problem import Problem
 from linbench.baseline.samples import as_pair, pair_hashes
 from linbench.baseline.scatter import Scatter
 from linbench.baseline.solver import memory_needed
-from linbench.callback.baselines import Recipe
+from linbench.comparison.baselines import Recipe
 
 _QUIET = 2048  # after so many known pairs in a row, only each epoch's first batch is looked at
 _PER_FEATURE = 100  # with this many samples per feature, more would gain the baseline about 1%

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 
 
@@ -33,10 +32,21 @@ def eagerly(compiled: bool) -> AbstractContextManager:
 
 
 @contextmanager
+def _own_host_randomness() -> Iterator[None]:
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
+
+
+@contextmanager
 def own_randomness(module: nn.Module) -> Iterator[None]:
     """Draws made inside do not move the global generators."""
     with ExitStack() as stack:
-        stack.enter_context(isolate_rng(include_cuda=False))
+        stack.enter_context(_own_host_randomness())
         device = getattr(module, "device", torch.device("cpu"))
         if device.type != "cpu":
             stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
@@ -45,7 +55,7 @@ def own_randomness(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    with isolate_rng(include_cuda=False):
+    with _own_host_randomness():
         random.seed(seed)
         np.random.seed(seed)
         torch.manual_seed(seed)

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from linbench.baseline.samples import as_pair, check_finite, check_rank
 from linbench.baseline.solver import Ridge
-from linbench.callback import sandbox
-from linbench.callback.baselines import Recipe
-from linbench.callback.observer import Observation, Pair, call_model, checked_rank, given_pair
-from linbench.callback.pairs import TrainingPairs
-from linbench.callback.report import Report
-from linbench.callback.scoring import Scorer
+from linbench.comparison import sandbox
+from linbench.comparison.baselines import Recipe
+from linbench.comparison.observation import Observation, Pair, call_model, checked_rank, given_pair
+from linbench.comparison.pairs import TrainingPairs
+from linbench.comparison.report import Report
+from linbench.comparison.scoring import Scorer
 from linbench.errors import LinbenchError, whole_number
 from linbench.tracing.rank import Predict
 from linbench.tracing.task import PAIR

@@ -9,8 +9,8 @@ from xxhash import xxh3_128_digest
 
 from linbench.baseline.gather import gather
 from linbench.baseline.samples import EPS64
-from linbench.callback.baselines import Baselines
-from linbench.callback.report import Report
+from linbench.comparison.baselines import Baselines
+from linbench.comparison.report import Report
 from linbench.errors import LinbenchError
 from linbench.metrics.errors import PairedErrors, sample_errors
 

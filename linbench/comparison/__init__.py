@@ -1,0 +1,1 @@
+"""Collect pairs, choose a baseline, and score a model beside it. Knows nothing of Lightning."""
