@@ -12,15 +12,22 @@ from typing_extensions import override
 from linbench.baseline.model import LinearBaseline, load
 from linbench.baseline.samples import check_rank
 from linbench.baseline.solver import Ridge
-from linbench.callback import checkpoint
-from linbench.callback.comparison import Comparison
-from linbench.callback.loggers import log_report
+from linbench.callback import checkpoint, loop
+from linbench.callback.loggers import held_out_scalars, log_report, training_scalars
 from linbench.callback.observer import Observer
 from linbench.comparison.baselines import Recipe
-from linbench.comparison.observation import Pair
+from linbench.comparison.observation import Observation, Pair
 from linbench.comparison.report import Report
+from linbench.comparison.run import Comparison
+from linbench.comparison.schedule import AFTER_TRAINING
+from linbench.comparison.team import Team
 from linbench.errors import LinbenchError, whole_number
 from linbench.tracing.rank import Predict
+
+_NO_BASELINE = (
+    "There is no baseline yet. Fit with this callback first, pass the ckpt_path of "
+    "such a fit, or pass baseline=linbench.fit(inputs, targets, ridge='auto')."
+)
 
 
 class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
@@ -109,7 +116,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if stage == "fit":
             self._run = Comparison(self._recipe, self._given)
             self._under_way, self._warned = False, set()
-        self._run.start(trainer, self._warn)
+        self._run.team = Team(distributed=trainer.world_size > 1)
 
     @override
     def on_train_batch_start(
@@ -128,23 +135,26 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         with self._guard("training"):
             first = self._run.pairs is None
             seen = self._observer.take(pl_module, predictions=False, rank=first, units=None)
-            if seen is not None:
-                self._run.add_training(seen, batch_idx)
-                if first:
-                    self._announce(pl_module, seen.description)
-                self._under_way = True
+            if seen is None:
+                return
+            if first:
+                self._run.begin_training(seen, loop.samples_per_epoch(trainer, len(seen.inputs)))
+                self._announce(seen.description)
+            seen = self._real(seen, trainer.train_dataloader, batch_idx)
+            self._run.add_training(seen, batch_idx)
+            self._under_way = True
 
     @override
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._observer.release()
         with self._guard("solving"):
-            self._run.end_epoch()
-        self._log(pl_module, self._run.training_scalars())
+            self._run.end_epoch(loop.position(trainer))
+        self._log(pl_module, training_scalars(self._run.agreed_baselines()))
 
     @override
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         with self._guard("solving"):
-            self._run.refresh(final=True)
+            self._run.refresh(AFTER_TRAINING)
         if self._run.reports:
             self._conclude(trainer)
         elif self._run.baselines is not None:
@@ -154,14 +164,16 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
-        with self._guard("solving"):
-            self._run.start_evaluation()
+        self._run.start_evaluation(afresh=trainer.state.fn != "fit")
+        if not trainer.sanity_checking:
+            with self._guard("solving"):
+                self._run.refresh(loop.position(trainer))
 
     @override
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._run.wants_evaluation(dataloader_idx):
+        if self._run.wants_evaluation(dataloader_idx, rehearsal=trainer.sanity_checking):
             with self._guard(dataloader_idx):
                 step = "test_step" if trainer.testing else "validation_step"
                 self._observer.watch(trainer, step, batch)
@@ -177,22 +189,39 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         dataloader_idx: int = 0,
     ) -> None:
         with self._guard(dataloader_idx):
-            first = dataloader_idx not in self._run.scorers
+            first = dataloader_idx not in self._run.evaluation.begun
             seen = self._observer.take(
                 pl_module, predictions=True, rank=first, units=self._run.units
             )
-            if seen is not None:
-                self._run.add_evaluation(seen, batch_idx, dataloader_idx)
-                if not self._under_way and not trainer.sanity_checking:
-                    self._announce(pl_module, seen.description)
-                    self._under_way = True
+            if seen is None:
+                return
+            if first:
+                self._run.begin_loader(seen, dataloader_idx, rehearsal=trainer.sanity_checking)
+            if trainer.sanity_checking:
+                return
+            if self._run.baselines is None:
+                if trainer.testing:
+                    raise LinbenchError(_NO_BASELINE)
+                self._warn(_NO_BASELINE)  # validating before a fit is common, and must not stop it
+            seen = self._real(seen, loop.evaluation_loader(trainer, dataloader_idx), batch_idx)
+            self._run.add_evaluation(seen, dataloader_idx)
+            if not self._under_way:
+                self._announce(seen.description)
+                self._under_way = True
 
     @override
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._observer.release()
-        if not trainer.sanity_checking:
-            with self._guard("scoring"):
-                self._log(pl_module, self._run.end_evaluation(self._block_size))
+        if trainer.sanity_checking:
+            return
+        split = "test" if trainer.testing else "val"
+        loaders = len(trainer.num_test_batches if trainer.testing else trainer.num_val_batches)
+        with self._guard("scoring"):
+            self._run.end_evaluation(split, loaders, self._block_size)
+            if any(report.gap is None for report in self._run.reports.values()):
+                self._warn("The baseline's error is only rounding, so the gap is left out.")
+            self._log(pl_module, held_out_scalars(self._run.reports, loaders))
+            self._log(pl_module, training_scalars(self._run.agreed_baselines()))
 
     @override
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
@@ -212,16 +241,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._observer.release()
-        self._run.stop()
-        self._trainer = None
+        self._run.close()
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        if self._run.baselines is not None and self._given is None and self._run.trainer:
+        if self._run.baselines is not None and self._given is None and self._trainer:
             with self._guard("saving"):
-                return checkpoint.to_checkpoint(
-                    self._run.baselines, self._run.units, self._run.trainer
-                )
+                return checkpoint.to_checkpoint(self._run.baselines, self._run.units, self._trainer)
         return {}
 
     @override
@@ -249,7 +275,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         for name, value in scalars.items():
             pl_module.log(f"{self._prefix}/{name}", value, add_dataloader_idx=False, sync_dist=True)
 
-    def _announce(self, pl_module: Any, description: str) -> None:
+    def _real(self, seen: Observation, loader: Any, batch_idx: int) -> Observation:
+        """Without the samples that only even out the processes' shares."""
+        if seen.finite() is not seen:
+            self._warn("Samples with NaN or infinite data are left out of the comparison.")
+        return loop.without_padding(seen, loader, batch_idx) if self._run.team.distributed else seen
+
+    def _announce(self, description: str) -> None:
         source = "measured" if self._overrides[2] is None else "given"
         self._say(f"{description}; rank {self.rank} ({source}).")
 
@@ -259,7 +291,10 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             if trainer.is_global_zero and not trainer.fast_dev_run:
                 name = f"{report.split}_{index}" if index else report.split
                 with self._guard("logging"):
-                    scorer, artifact = self._run.scored[index], self._log_artifact and not index
+                    scorer, artifact = (
+                        self._run.scored.scorers[index],
+                        self._log_artifact and not index,
+                    )
                     log_report(trainer, self._prefix, name, report, scorer, artifact=artifact)
 
     def _say(self, text: str) -> None:

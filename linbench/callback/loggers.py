@@ -1,11 +1,30 @@
-"""Figures, tables and summaries for the loggers that can hold more than scalars."""
+"""What is logged: scalars, and for the loggers that can hold them, figures and tables."""
 
 import tempfile
 from pathlib import Path
 from typing import Any
 
+from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
+
+
+def training_scalars(baselines: Baselines | None) -> dict[str, float]:
+    if baselines is None:
+        return {}
+    scalars = {"rank": baselines.rank, "train_floor_mse": baselines.floor_mse}
+    return {name: float(value) for name, value in scalars.items() if value is not None}
+
+
+def held_out_scalars(reports: dict[int, Report], loaders: int) -> dict[str, float]:
+    """The plain keys are the first loader's."""
+    scalars: dict[str, float] = {}
+    for loader, report in reports.items():
+        endings = [f"/dataloader_idx_{loader}"] * (loaders > 1) + [""] * (loader == 0)
+        for name in ("model_mse", "baseline_mse", "gap", "difference"):
+            if (value := getattr(report, name)) is not None:
+                scalars |= {f"{report.split}_{name}{ending}": value for ending in endings}
+    return scalars
 
 
 def log_report(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -33,11 +34,17 @@ class Observation:
 
     def finite(self) -> "Observation":
         """Without the samples whose data holds NaN or infinity."""
+        return self if self._sound is None else self.rows(self._sound)
+
+    @cached_property
+    def _sound(self) -> Tensor | None:
+        """Which samples are finite; None if all are."""
         data = [self.inputs] if self.targets is self.inputs else [self.inputs, self.targets]
         if all(math.isfinite(tensor.sum()) for tensor in data):
-            return self
-        sound = [tensor.reshape(len(tensor), -1).isfinite().all(dim=1).cpu() for tensor in data]
-        return self.rows(sound[0] & sound[-1])
+            return None
+        sides = [tensor.reshape(len(tensor), -1).isfinite().all(dim=1).cpu() for tensor in data]
+        sound = sides[0] & sides[-1]
+        return None if sound.all() else sound
 
 
 def given_pair(pair: Pair, batch: Any) -> Observation:

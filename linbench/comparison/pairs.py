@@ -3,13 +3,13 @@
 import numpy as np
 from torch import Tensor
 
-from linbench.baseline.gather import gather
 from linbench.baseline.memory import Budget
 from linbench.baseline.problem import Problem
 from linbench.baseline.samples import as_pair, pair_hashes
 from linbench.baseline.scatter import Scatter
 from linbench.baseline.solver import memory_needed
 from linbench.comparison.baselines import Recipe
+from linbench.comparison.team import ALONE, Team
 
 _QUIET = 2048  # after so many known pairs in a row, only each epoch's first batch is looked at
 _PER_FEATURE = 100  # with this many samples per feature, more would gain the baseline about 1%
@@ -23,14 +23,15 @@ class TrainingPairs:
     later epochs, and a baseline that missed them would flatter it.
     """
 
-    def __init__(self, recipe: Recipe, *, distributed: bool = False) -> None:
-        self._recipe, self._distributed = recipe, distributed
+    def __init__(self, recipe: Recipe, team: Team = ALONE) -> None:
+        self._recipe, self._team = recipe, team
         budget = Budget(recipe.memory_gb)
         self._pairs = Scatter(budget, for_tuning=recipe.ridge == "auto" and not recipe.physics)
         self._signals = Scatter(budget, for_tuning=False)
         self._known, self._fresh = np.empty(0, np.uint64), [np.empty(0, np.uint64)]
         self._quiet, self._enough = 0, _AT_LEAST
         self.whole_epochs = 0
+        self.from_start = False  # whether this epoch was seen from its first batch
 
     @property
     def count(self) -> int:
@@ -72,21 +73,22 @@ class TrainingPairs:
         self._fresh.append(hashes[new])
         self._quiet = 0
 
-    def end_epoch(self, *, whole: bool) -> None:
+    def end_epoch(self) -> None:
         """In a distributed run, call it in each process."""
         own = {"hashes": np.concatenate(self._fresh)}
-        fresh = [state["hashes"] for state in (gather(own) if self._distributed else [own])]
+        fresh = [state["hashes"] for state in self._team.gather(own)]
         if any(map(len, fresh)):
             self._known = np.unique(np.concatenate([self._known, *fresh]))
         self._fresh = self._fresh[:1]
-        self.whole_epochs += whole
+        self.whole_epochs += self.from_start
+        self.from_start = False
 
     def problems(self) -> tuple[Problem, Problem | None]:
         """What `Recipe.solve` takes. In a distributed run, call it in each process."""
         scatters = [self._pairs, self._signals]
-        if self._distributed:
+        if self._team.distributed:
             # All exchanges come first, so that a failure in one process leaves no other waiting.
-            states = [gather(scatter.state()) for scatter in scatters]
+            states = [self._team.gather(scatter.state()) for scatter in scatters]
             scatters = [Scatter(scatter.budget, scatter.for_tuning) for scatter in scatters]
             for scatter, parts in zip(scatters, states, strict=True):
                 for part in parts:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from xxhash import xxh3_128_digest
 
-from linbench.baseline.gather import gather
 from linbench.baseline.samples import EPS64
 from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
+from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
 from linbench.metrics.errors import PairedErrors, sample_errors
 
@@ -46,12 +46,12 @@ class Scorer:
         *,
         earlier: "Scorer | None" = None,
         curve: np.ndarray | None = None,
-        distributed: bool = False,
+        team: Team = ALONE,
     ) -> None:
         self.baselines = baselines
         self.examples: Examples | None = None
-        self._errors = PairedErrors(sync_on_compute=distributed)
-        self._given_curve, self._distributed = curve, distributed
+        self._errors = PairedErrors(sync_on_compute=team.distributed)
+        self._given_curve, self._team = curve, team
         self._curve_sum = np.zeros(baselines.every_rank.rank + 1)
         self._eps = EPS64
         self._known: dict[tuple, _Known] = {}
@@ -100,7 +100,7 @@ class Scorer:
         """None if nothing was scored. In a distributed run, call it in each process."""
         own = {"curve": self._curve_sum, "count": np.array([self._errors.samples])}
         own["eps"] = np.array([self._eps])
-        states = gather(own) if self._distributed else [own]
+        states = self._team.gather(own)
         errors = self._errors.compute() if sum(state["count"][0] for state in states) else None
         if errors is None:
             return None

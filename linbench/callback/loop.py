@@ -1,11 +1,27 @@
-"""What a Trainer's loaders tell about their samples, without being iterated."""
+"""Where a Trainer's loop stands, and what its loaders tell without being iterated."""
 
 from typing import Any
 
 from torch.utils.data import DistributedSampler
 
+from linbench.comparison.observation import Observation
+from linbench.comparison.schedule import AFTER_TRAINING, Position
 
-def real_share(loader: Any, batch_idx: int) -> float:
+
+def position(trainer: Any) -> Position:
+    if trainer.state.fn != "fit":
+        return AFTER_TRAINING
+    ends_epoch = trainer.is_last_batch or not trainer.validating
+    last_epoch = ends_epoch and trainer.current_epoch + 1 == trainer.max_epochs
+    return Position(ends_epoch, final=last_epoch or trainer.global_step == trainer.max_steps)
+
+
+def without_padding(seen: Observation, loader: Any, batch_idx: int) -> Observation:
+    share = _real_share(loader, batch_idx)
+    return seen if share == 1 else seen.rows(slice(round(len(seen.inputs) * share)))
+
+
+def _real_share(loader: Any, batch_idx: int) -> float:
     """The leading share of a batch that is not a `DistributedSampler`'s padding."""
     batches = getattr(loader, "batch_sampler", None)
     sampler, size = getattr(batches, "sampler", None), getattr(batches, "batch_size", None)

@@ -1,0 +1,183 @@
+"""The comparison that goes with one training run: its pairs, its baseline and its reports."""
+
+from copy import deepcopy
+from enum import Enum, auto
+
+from linbench.baseline.model import LinearBaseline
+from linbench.comparison.baselines import Baselines, Recipe
+from linbench.comparison.evaluation import Evaluation
+from linbench.comparison.observation import Observation
+from linbench.comparison.pairs import TrainingPairs
+from linbench.comparison.report import Report
+from linbench.comparison.schedule import Position, Schedule
+from linbench.comparison.team import ALONE, Team
+from linbench.errors import LinbenchError
+from linbench.tracing.task import PAIR, PREDICT
+
+
+class _State(Enum):
+    COLLECTING = auto()
+    CLOSED = auto()  # the pairs so far are all that the baseline gets
+    BROKEN = auto()  # training data was missed, and a baseline without it would flatter the model
+
+
+class Comparison:
+    """Told of each training and held-out batch; it knows nothing of the loop that runs them.
+
+    Processes exchange data only in the methods that say so, which all of them must reach.
+    """
+
+    def __init__(self, recipe: Recipe, given: LinearBaseline | None) -> None:
+        self.team: Team = ALONE
+        self.rank: int | None = None
+        self.units: str | None = None
+        self.pairs: TrainingPairs | None = None
+        self.baselines: Baselines | None = None
+        self.evaluation = Evaluation(ALONE)  # under way, or else the last one
+        self.scored = self.evaluation  # the last that ended
+        self._recipe = recipe
+        self._given = None if given is None else deepcopy(given).cpu().double()
+        self._state, self._schedule = _State.COLLECTING, Schedule()
+        self._rehearsed_units: set[str | None] = set()
+
+    @property
+    def reports(self) -> dict[int, Report]:
+        return self.scored.reports
+
+    def restore(self, baselines: Baselines, units: str | None) -> None:
+        # After a fit, the baseline in memory has seen at least as much as a checkpoint's.
+        if self.pairs is None or self.baselines is None or self.rank != baselines.rank:
+            self.pairs, self.baselines = None, baselines
+            self.rank, self.units = baselines.rank, units
+            self._schedule = Schedule(used=baselines.every_rank.samples)
+
+    def close(self) -> None:
+        if self._state is _State.COLLECTING:
+            self._state = _State.CLOSED
+
+    def give_up(self, part: str | int) -> str:
+        """Stop doing what failed, a loader's scoring or a named part, and say what that costs."""
+        if isinstance(part, int):
+            self.evaluation.failed.add(part)
+            return "This loader gets no gap for this evaluation."
+        if part not in ("training", "solving"):
+            return f"This happened while {part}; the run goes on."
+        if part == "training" and self.pairs is not None and self.pairs.whole_epochs:
+            self.close()
+            return "The baseline keeps the training pairs seen so far."
+        self._break()
+        return "The run goes on without a baseline."
+
+    def _break(self) -> None:
+        self._state, self.baselines, self.scored = _State.BROKEN, None, Evaluation(self.team)
+
+    # Training
+
+    def wants_training(self, batch_idx: int) -> bool:
+        if self._state is not _State.COLLECTING:
+            return False
+        return self.pairs is None or (self._given is None and self.pairs.wants(batch_idx))
+
+    def begin_training(self, first: Observation, expected: int) -> None:
+        """Refuse now what would fail after an epoch of `expected` samples."""
+        self.units = first.units
+        for units in self._rehearsed_units:
+            self._check_units(units)
+        self._take_rank(first)
+        pairs = TrainingPairs(self._recipe, self.team)
+        if self._given is None and len((sound := first.finite()).inputs):
+            pairs.check(sound.inputs, sound.targets, self.rank or 1, expected)
+        self.pairs = pairs
+
+    def add_training(self, seen: Observation, batch_idx: int) -> None:
+        assert self.pairs is not None
+        self.pairs.from_start |= batch_idx == 0
+        if len((sound := seen.finite()).inputs) and self._given is None:
+            self.pairs.add(sound.inputs, sound.targets)
+
+    def end_epoch(self, position: Position) -> None:
+        """Exchanges data."""
+        if self.pairs is not None and self._given is None:
+            self.pairs.end_epoch()
+            self.refresh(position)
+
+    def refresh(self, position: Position) -> None:
+        """Solve again if that is due. Exchanges data."""
+        if self.pairs is None or self._given is not None:
+            return None
+        count, faults = self.team.sum(self.pairs.count, self._state is _State.BROKEN)
+        if faults:
+            return self._break()
+        if count and (self._outranked or self._schedule.is_due(count, position)):
+            self._solve()
+        whole = self.pairs.from_start or self.pairs.whole_epochs > 0
+        self._schedule.saw_whole_epoch |= position.ends_epoch and whole
+        return None
+
+    def _solve(self) -> None:
+        assert self.pairs is not None
+        self.baselines = self._recipe.solve(*self.pairs.problems(), self.rank or 1)
+        self._schedule.used = self.baselines.every_rank.samples
+
+    # Evaluation
+
+    def start_evaluation(self, *, afresh: bool) -> None:
+        """`afresh` forgets the last reports now, and not when this evaluation ends."""
+        self.evaluation = Evaluation(self.team, earlier=self.scored)
+        if afresh:
+            self.scored = Evaluation(self.team)
+
+    def wants_evaluation(self, loader: int, *, rehearsal: bool) -> bool:
+        if self._state is _State.BROKEN or loader in self.evaluation.failed:
+            return False
+        # Where nothing will be scored, a loader's first batch is still checked.
+        return loader not in self.evaluation.begun or not (rehearsal or self.baselines is None)
+
+    def begin_loader(self, first: Observation, loader: int, *, rehearsal: bool) -> None:
+        """A rehearsal, such as a sanity check, comes before training and scores nothing."""
+        self.evaluation.begun.add(loader)
+        self._take_rank(first)
+        if rehearsal:
+            self._rehearsed_units.add(first.units)
+            return
+        self._check_units(first.units)
+        if self._outranked:
+            assert self.baselines is not None
+            if self.pairs is None or self.team.distributed:
+                raise LinbenchError(
+                    f"The model has rank {self.rank} here, but its baseline was fitted for rank "
+                    f"{self.baselines.rank}. Pass rank={self.rank} when fitting."
+                )
+            self._solve()
+
+    def add_evaluation(self, seen: Observation, loader: int) -> None:
+        if self.baselines is not None:
+            self.evaluation.add(seen, loader, self.baselines)
+
+    def end_evaluation(self, split: str, loaders: int, block_size: int) -> None:
+        """Make the reports. Exchanges data."""
+        self.scored = self.evaluation
+        self.evaluation.finish(split, loaders, self.baselines, block_size)
+
+    def agreed_baselines(self) -> Baselines | None:
+        """None unless every process has them. Exchanges data."""
+        return None if self.team.any(self.baselines is None) else self.baselines
+
+    # What the model must keep to
+
+    @property
+    def _outranked(self) -> bool:
+        return self.baselines is not None and self.baselines.rank != self.rank
+
+    def _take_rank(self, seen: Observation) -> None:
+        self.rank = max(self.rank or 0, seen.rank or 0)
+        if self._given is not None and (self.baselines is None or self._outranked):
+            self.baselines = Baselines.given(self._given, self.rank)
+
+    def _check_units(self, units: str | None) -> None:
+        if None not in (units, self.units) and units != self.units and self._given is None:
+            raise LinbenchError(
+                f"Training and evaluation scale their targets differently "
+                f"({self.units or 'as given'} against {units or 'as given'}), and the baseline "
+                f"must be fitted in the units that are scored. Pass {PAIR} and {PREDICT} in those."
+            )
