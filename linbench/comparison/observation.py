@@ -16,21 +16,41 @@ from linbench.tracing.task import PAIR, PREDICT
 
 Pair = Callable[[Any], tuple[Tensor, Tensor]]
 
+_BY_SAMPLE = ("inputs", "targets", "predictions", "weights", "scale")
+
 
 @dataclass(frozen=True)
 class Observation:
+    """One batch, with the samples along the first axis of every tensor.
+
+    Attributes:
+        inputs: With several inputs, each is flattened and all are joined, the main one first.
+        main_shape: Of one sample of the main input; None where there is no other.
+        targets: The same object as `inputs` when autoencoding. Finite wherever the weight is 0.
+        weights: In the targets' shape: how much the loss counts each element. None is all ones.
+        scale: In the targets' shape. Where evaluation decodes its targets, they are given here in
+            the units of training, and errors are multiplied by this to be in the decoded ones.
+        units: The arithmetic done on a traced target.
+        notes: What the report should say about how the task was read.
+    """
+
     inputs: Tensor
-    targets: Tensor  # the same object as `inputs` when autoencoding
+    targets: Tensor
     predictions: Tensor | None = None
     rank: int | None = None
-    units: str | None = None  # the arithmetic done on a traced target
+    units: str | None = None
     description: str = "as pair= gives them"
+    main_shape: tuple[int, ...] | None = None
+    weights: Tensor | None = None
+    scale: Tensor | None = None
+    notes: tuple[str, ...] = ()
 
     def rows(self, chosen: slice | Tensor) -> "Observation":
-        inputs, predictions = self.inputs[chosen], self.predictions
-        targets = inputs if self.targets is self.inputs else self.targets[chosen]
-        predictions = None if predictions is None else predictions[chosen]
-        return replace(self, inputs=inputs, targets=targets, predictions=predictions)
+        held = {name: value for name, value in vars(self).items() if name in _BY_SAMPLE}
+        parts = {name: value[chosen] for name, value in held.items() if value is not None}
+        if self.targets is self.inputs:
+            parts["targets"] = parts["inputs"]
+        return replace(self, **parts)
 
     def finite(self) -> "Observation":
         """Without the samples whose data holds NaN or infinity."""
