@@ -55,7 +55,7 @@ def fit(
 
     import linbench
     from linbench import plots
-    from linbench.data.files import parse_array_spec, read_array
+    from linbench.files.arrays import parse_array_spec, read_array
 
     if plot:
         plots.format_of(plot)

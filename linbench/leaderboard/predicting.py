@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from linbench.baseline.samples import as_samples
 from linbench.comparison import sandbox
 from linbench.data.base import Split
-from linbench.data.files import read_array
 from linbench.errors import LinbenchError
+from linbench.files.arrays import read_array
 from linbench.tracing.rank import traced_call
 
 _BATCH = 61  # a prime, so that no layer's width is mistaken for the batch's

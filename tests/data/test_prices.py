@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from linbench.data import read_fama_french, read_prices, sheets
+from linbench.data import read_fama_french, read_prices
 from linbench.errors import LinbenchError
+from linbench.files import sheets
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

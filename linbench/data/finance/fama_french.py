@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from linbench.data import cells
 from linbench.data.finance.layouts import date_column
 from linbench.data.finance.prices import combine
-from linbench.data.tables import listed, read_table
 from linbench.errors import LinbenchError
+from linbench.files import cells
+from linbench.files.tables import listed, read_table
 from linbench.storage import PathLike
 
 _NAMES = {cells.word(name): name for name in ("Mkt-RF", "SMB", "HML", "RMW", "CMA", "RF")}

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from linbench.data import cells
-from linbench.data.sheets import Row
-from linbench.data.tables import DATE_NAMES
+from linbench.files import cells
+from linbench.files.sheets import Row
+from linbench.files.tables import DATE_NAMES
 
 # In order of preference, and spelled as `cells.word` gives them.
 _PRICES = (

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from linbench.data import cells
 from linbench.data.finance.headings import (
     TICKER_NAMES,
     Heading,
@@ -15,8 +14,9 @@ from linbench.data.finance.headings import (
     price_rank,
     read_headings,
 )
-from linbench.data.tables import DATE_NAMES, INDEX_NAMES, Table, listed
 from linbench.errors import LinbenchError
+from linbench.files import cells
+from linbench.files.tables import DATE_NAMES, INDEX_NAMES, Table, listed
 
 
 def price_series(

@@ -17,8 +17,8 @@ from linbench.data.finance.daily import DailyDataModule
 from linbench.data.finance.prices import read_prices
 from linbench.data.finance.returns import daily_returns, report_clipping
 from linbench.data.finance.yahoo import yahoo_prices
-from linbench.data.tables import listed
 from linbench.errors import LinbenchError, whole_number
+from linbench.files.tables import listed
 from linbench.storage import PathLike, data_folder
 
 _PAPER_FILE = "prices_paper194.csv"

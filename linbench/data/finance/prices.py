@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from linbench.data import cells
 from linbench.data.finance.layouts import price_series
-from linbench.data.tables import existing, frame_table, listed, read_table
 from linbench.errors import LinbenchError
+from linbench.files import cells
+from linbench.files.tables import existing, frame_table, listed, read_table
 from linbench.storage import PathLike
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".zip", ".gz"}

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from linbench.data.tables import listed
 from linbench.errors import LinbenchError
+from linbench.files.tables import listed
 
 
 def daily_returns(prices: pd.DataFrame, *, log: bool, max_fill: int) -> pd.DataFrame:

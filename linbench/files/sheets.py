@@ -14,8 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from linbench.data import cells
 from linbench.errors import LinbenchError
+from linbench.files import cells
 
 MAX_BYTES = 256 * 2**20
 _MARKS = {

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from linbench.data import cells
-from linbench.data.sheets import Row, read_rows
 from linbench.errors import LinbenchError
+from linbench.files import cells
+from linbench.files.sheets import Row, read_rows
 from linbench.storage import PathLike
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from linbench.data.files import parse_array_spec, read_array
 from linbench.errors import LinbenchError
+from linbench.files.arrays import parse_array_spec, read_array
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

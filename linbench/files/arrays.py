@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from linbench.data import cells
-from linbench.data.sheets import Row
-from linbench.data.tables import DATE_NAMES, INDEX_NAMES, Table, existing, listed, read_table
 from linbench.errors import LinbenchError
+from linbench.files import cells
+from linbench.files.sheets import Row
+from linbench.files.tables import DATE_NAMES, INDEX_NAMES, Table, existing, listed, read_table
 from linbench.storage import PathLike
 
 _INDEX_NAMES = INDEX_NAMES | (DATE_NAMES - {"data"}) | {"sample", "sampleid", "step", "t", "year"}
