@@ -18,7 +18,7 @@ import numpy as np
 import linbench
 from linbench.data import MedMNISTDataModule
 from linbench.leaderboard import submit
-from linbench.leaderboard.result import to_json
+from linbench.leaderboard.results.result import to_json
 
 
 def wide(folder, scale):

@@ -21,10 +21,10 @@ def report(
     wandb: ToWandb = False,
 ) -> None:
     """Print a board, and write it as Markdown, CSV and one HTML page."""
-    from linbench.leaderboard import tables, tracking
-    from linbench.leaderboard.board import Board
-    from linbench.leaderboard.report import write_report
-    from linbench.leaderboard.standings import standings
+    from linbench.leaderboard.rendering import tables, tracking
+    from linbench.leaderboard.rendering.report import write_report
+    from linbench.leaderboard.results.board import Board
+    from linbench.leaderboard.results.standings import standings
 
     folder = Board(board)
     results, damaged = folder.read(task)
@@ -62,8 +62,8 @@ def verify(
     data_dir: DataFolder = None,
 ) -> None:
     """Check a board's files; on request, rerun entries and compare."""
-    from linbench.leaderboard import verify as checks
-    from linbench.leaderboard.board import Board
+    from linbench.leaderboard.results import checks
+    from linbench.leaderboard.results.board import Board
 
     folder = Board(board)
     contents = folder.read(task)
@@ -81,10 +81,12 @@ def verify(
         chosen |= named
     problems = list(checks.problems(folder, contents))
     for path, result in chosen.items() if rerun else ():
+        from linbench.leaderboard.running.rerun import rerun as run_again
+
         try:
             if result.status == "ok":
                 with stdout_kept_clean():
-                    text = checks.rerun(
+                    text = run_again(
                         folder, result, data_dir=data_dir, files=files, tolerance=tolerance
                     )
                 print(f"{path}: {text}.", flush=True)

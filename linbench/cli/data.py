@@ -45,7 +45,7 @@ def data(
         return _list_cache(data_folder(data_dir), json)
     import numpy as np
 
-    from linbench.leaderboard.splits import task_data
+    from linbench.leaderboard.running.splits import task_data
     from linbench.leaderboard.tasks import TASKS
 
     with stdout_kept_clean():

@@ -21,9 +21,9 @@ def demo(board: BoardFolder = Path("linbench-demo"), data_dir: DataFolder = None
     # Networks this small gain little from threads, which stall each other on a busy machine.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     from linbench import plots
-    from linbench.leaderboard.board import Board
-    from linbench.leaderboard.entry import make_entry
-    from linbench.leaderboard.submission import enter
+    from linbench.leaderboard.results.board import Board
+    from linbench.leaderboard.running.entry import make_entry
+    from linbench.leaderboard.running.submission import enter
 
     folder, sentences, runs = Board(board), [], {}
     for model in ("affine", "mlp"):

@@ -49,8 +49,8 @@ def submit(
     json: AsJson = False,
 ) -> None:
     """Score a model against the optimal linear map, and add it to a board."""
-    from linbench.leaderboard.board import Board
-    from linbench.leaderboard.entry import make_entry
+    from linbench.leaderboard.results.board import Board
+    from linbench.leaderboard.running.entry import make_entry
 
     folder = Board(board)
     options = {
@@ -75,7 +75,7 @@ def submit(
             predictions=predictions,
             trainer=trainer,
         )
-        from linbench.leaderboard.submission import enter
+        from linbench.leaderboard.running.submission import enter
 
         (result, _), path = enter(entry, folder, data_dir, replace=replace, wandb=wandb)
     if path is None:
@@ -105,9 +105,9 @@ def sweep(
     from rich.progress import MofNCompleteColumn
 
     from linbench.data.progress import progress_bar
-    from linbench.leaderboard import sweep as sweeps
-    from linbench.leaderboard import tracking
-    from linbench.leaderboard.board import Board
+    from linbench.leaderboard.rendering import tracking
+    from linbench.leaderboard.results.board import Board
+    from linbench.leaderboard.running import sweep as sweeps
 
     folder, failed = Board(board), 0
     planned = sweeps.plan(config, folder, data_dir)
@@ -138,8 +138,8 @@ def sweep(
 
 
 def board_text(board: Any, task: str, always: str | None = None) -> str:
-    from linbench.leaderboard.standings import standings
-    from linbench.leaderboard.tables import terminal
+    from linbench.leaderboard.rendering.tables import terminal
+    from linbench.leaderboard.results.standings import standings
 
     results, damaged = board.read(task)
     for path, why in damaged.items():

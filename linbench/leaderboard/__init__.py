@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING
 from linbench._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from linbench.leaderboard.result import Result
-    from linbench.leaderboard.splits import task_data
-    from linbench.leaderboard.submission import submit
+    from linbench.leaderboard.results.result import Result
+    from linbench.leaderboard.running.splits import task_data
+    from linbench.leaderboard.running.submission import submit
     from linbench.leaderboard.tasks import register_task
 
 __all__ = ["Result", "register_task", "submit", "task_data"]
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "result": ["Result"],
-        "splits": ["task_data"],
-        "submission": ["submit"],
+        "results.result": ["Result"],
+        "running.splits": ["task_data"],
+        "running.submission": ["submit"],
         "tasks": ["register_task"],
     },
 )

@@ -8,8 +8,8 @@ import pytest
 from markdown_it import MarkdownIt
 from playwright.sync_api import expect, sync_playwright
 
-from linbench.leaderboard.report import write_report
-from linbench.leaderboard.standings import standings
+from linbench.leaderboard.rendering.report import write_report
+from linbench.leaderboard.results.standings import standings
 
 NAMES = [
     "</script><script>alert(1)</script>",

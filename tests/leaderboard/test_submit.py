@@ -12,7 +12,8 @@ from torch import nn
 import linbench
 from linbench import LinbenchError
 from linbench.data import ShallowWaterDataModule, SyntheticMarketDataModule
-from linbench.leaderboard import references, register_task, scores, submit, task_data
+from linbench.leaderboard import register_task, submit, task_data
+from linbench.leaderboard.running import references, scores
 from linbench.metrics.factors import explained_variance
 from linbench.models import ModelSpec
 from tests.callback.support import QUIET, mse, pca_mse

@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from linbench.leaderboard.board import Board
+from linbench.leaderboard.results.board import Board
 from tests.offline_wandb import stored_runs, table
 from tests.processes import environment, free_port, python
 

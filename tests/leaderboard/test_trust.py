@@ -10,10 +10,10 @@ import pytest
 import torch
 
 from linbench.leaderboard import register_task
-from linbench.leaderboard.board import Board
-from linbench.leaderboard.result import from_json, to_json
-from linbench.leaderboard.splits import TaskData
-from linbench.leaderboard.standings import standings
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import from_json, to_json
+from linbench.leaderboard.results.standings import standings
+from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.tasks import TASKS
 from tests.leaderboard import entries
 from tests.processes import ROOT

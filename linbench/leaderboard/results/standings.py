@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from linbench.leaderboard.result import Fingerprint, Reference, Result
+from linbench.leaderboard.results.result import Fingerprint, Reference, Result
 
 GALLERY = ("truth", "input", "baseline", "model", "baseline error", "model error")
 COLUMNS = (

@@ -19,12 +19,13 @@ from linbench.comparison import sandbox
 from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
-from linbench.leaderboard import predicting, sources, training
-from linbench.leaderboard.entry import Entry
-from linbench.leaderboard.references import ClosedForm, closed_forms
-from linbench.leaderboard.result import Result
-from linbench.leaderboard.scores import Predictions, reference_rows, score
-from linbench.leaderboard.splits import TaskData
+from linbench.leaderboard import sources
+from linbench.leaderboard.results.result import Result
+from linbench.leaderboard.running import predicting, training
+from linbench.leaderboard.running.entry import Entry
+from linbench.leaderboard.running.references import ClosedForm, closed_forms
+from linbench.leaderboard.running.scores import Predictions, reference_rows, score
+from linbench.leaderboard.running.splits import TaskData
 from linbench.models import ModelSpec
 
 

@@ -15,10 +15,10 @@ from pydantic import BaseModel, BeforeValidator, Field
 
 from linbench.errors import LinbenchError, import_extra
 from linbench.leaderboard import sources
-from linbench.leaderboard.board import Board
-from linbench.leaderboard.entry import Entry, make_entry
-from linbench.leaderboard.jobs import job_for, run_job
-from linbench.leaderboard.result import Result, checked, from_json
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import Result, checked, from_json
+from linbench.leaderboard.running.entry import Entry, make_entry
+from linbench.leaderboard.running.jobs import job_for, run_job
 
 _MOST_ENTRIES = 100_000
 _ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | dict) else [value])

@@ -16,7 +16,7 @@ from linbench.comparison import sandbox
 from linbench.comparison.compare import plain_pair
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError
-from linbench.leaderboard.result import Fingerprint
+from linbench.leaderboard.results.result import Fingerprint
 from linbench.leaderboard.tasks import Task, find_task
 from linbench.storage import PathLike
 

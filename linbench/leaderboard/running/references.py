@@ -18,7 +18,7 @@ from linbench.baseline.samples import as_pair
 from linbench.comparison.baselines import Baselines, Recipe
 from linbench.comparison.pairs import TrainingPairs
 from linbench.data.base import Split
-from linbench.leaderboard.splits import TaskData
+from linbench.leaderboard.running.splits import TaskData
 from linbench.storage import PathLike, data_folder, write_text
 
 _CACHE = "baselines-v1"

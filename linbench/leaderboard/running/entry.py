@@ -14,8 +14,8 @@ from pydantic import create_model
 import linbench
 from linbench.errors import LinbenchError, whole_number
 from linbench.leaderboard import sources
-from linbench.leaderboard.board import Board
-from linbench.leaderboard.result import Name, Result, Settings, Source, checked
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import Name, Result, Settings, Source, checked
 from linbench.leaderboard.tasks import Task, find_task
 
 _Named = create_model("_Named", name=Name)

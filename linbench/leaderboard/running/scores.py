@@ -10,9 +10,9 @@ from torch import Tensor
 from linbench.comparison.report import Report, averaged
 from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
-from linbench.leaderboard.references import ClosedForm
-from linbench.leaderboard.result import Reference
-from linbench.leaderboard.splits import TaskData
+from linbench.leaderboard.results.result import Reference
+from linbench.leaderboard.running.references import ClosedForm
+from linbench.leaderboard.running.splits import TaskData
 from linbench.metrics.factors import explained_variance
 
 Predictions = dict[str, Tensor]  # by split

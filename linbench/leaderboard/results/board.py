@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
-from linbench.leaderboard.result import Result, from_json, to_json
+from linbench.leaderboard.results.result import Result, from_json, to_json
 from linbench.storage import PathLike, atomic_path, write_text
 
 _LARGEST = 2**20  # bytes of one result

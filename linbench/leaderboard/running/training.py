@@ -19,7 +19,7 @@ from linbench.baseline.model import LinearBaseline
 from linbench.callback.callback import OptimalBaselineCallback
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError
-from linbench.leaderboard.splits import TaskData
+from linbench.leaderboard.running.splits import TaskData
 
 OnEpoch = Callable[[float | None], None]  # told the validation gap
 

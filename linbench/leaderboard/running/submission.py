@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from linbench.leaderboard import runner, tracking
-from linbench.leaderboard.board import Board
-from linbench.leaderboard.entry import Entry, make_entry
-from linbench.leaderboard.result import Result
+from linbench.leaderboard.rendering import tracking
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import Result
+from linbench.leaderboard.running import runner
+from linbench.leaderboard.running.entry import Entry, make_entry
 from linbench.leaderboard.tasks import Task
 from linbench.storage import DEFAULT_BOARD, PathLike
 

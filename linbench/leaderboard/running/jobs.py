@@ -12,9 +12,9 @@ from typing import Any
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
-from linbench.leaderboard.board import Board
-from linbench.leaderboard.entry import Entry, make_entry
-from linbench.leaderboard.result import Source, to_json
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import Source, to_json
+from linbench.leaderboard.running.entry import Entry, make_entry
 
 _ONE_AT_A_TIME = threading.Lock()  # training seeds generators that a worker's threads share
 
@@ -32,7 +32,7 @@ def job_for(entry: Entry, model: str, task: str, data_dir: Path | None) -> str:
 
 def run_job(job: str) -> str:
     """The result as JSON."""
-    from linbench.leaderboard import training
+    from linbench.leaderboard.running import training
 
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):
         folder = Path(name)
@@ -47,7 +47,7 @@ def run_job(job: str) -> str:
 
 
 def _run(job: dict[str, Any], folder: Path) -> str:
-    from linbench.leaderboard import runner
+    from linbench.leaderboard.running import runner
 
     request = job["request"]
     for key, (place, text) in job["code"].items():
@@ -62,7 +62,7 @@ def _run(job: dict[str, Any], folder: Path) -> str:
 
 
 if __name__ == "__main__":
-    from linbench.leaderboard.runner import is_first_process
+    from linbench.leaderboard.running.runner import is_first_process
 
     shared = Path(sys.argv[1])
     result = _run(json.loads((shared / "job.json").read_text()), shared)

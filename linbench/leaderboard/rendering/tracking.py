@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from linbench.errors import LinbenchError, import_extra
-from linbench.leaderboard.result import Result
-from linbench.leaderboard.standings import GALLERY, flat_rows, standings
+from linbench.leaderboard.results.result import Result
+from linbench.leaderboard.results.standings import GALLERY, flat_rows, standings
 
 
 def new_run(name: str) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 
 import jinja2
 
-from linbench.leaderboard import tables
-from linbench.leaderboard.standings import GALLERY, Contest, Table
+from linbench.leaderboard.rendering import tables
+from linbench.leaderboard.results.standings import GALLERY, Contest, Table
 from linbench.leaderboard.tasks import TASKS
 from linbench.storage import write_text
 

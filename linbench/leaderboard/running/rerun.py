@@ -1,50 +1,27 @@
-"""Check a board's files against each other, and its results against a rerun."""
+"""Check a result by running its entry again."""
 
 import math
-import statistics
-from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
-from linbench.leaderboard.board import Board, Contents
-from linbench.leaderboard.entry import make_entry
-from linbench.leaderboard.result import Result
-from linbench.leaderboard.standings import standings
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.checks import UNTRAINED, same_baseline, within
+from linbench.leaderboard.results.result import Result
+from linbench.leaderboard.running import runner
+from linbench.leaderboard.running.entry import make_entry
 from linbench.storage import PathLike
-
-_UNTRAINED = 1e-3  # how far a score may move, where no training is repeated
-
-
-def problems(board: Board, contents: Contents) -> Iterator[tuple[Path, str]]:
-    """What can be found without data, and without running anybody's code."""
-    yield from contents.damaged.items()
-    digest = cache(sources.digest)
-    for path, result in contents.results.items():
-        for name, expected in result.source.files.items():
-            code = _within(board.folder, name)
-            if name.endswith(".py") and not (code and digest(code) == expected):
-                yield path, f"its code, {name}, is missing from the board or has changed"
-    paths = {id(result): path for path, result in contents.results.items()}
-    for table in (table for it in standings(contents.results.values()) for table in it.tables):
-        usual = statistics.median_low(result.baseline_mse or 0 for result in table.results)
-        for result in table.results:
-            if not _same_baseline(result, usual):
-                found = f"{result.baseline_mse:.4e}, but others on the same data have {usual:.4e}"
-                yield paths[id(result)], f"its baseline's MSE is {found}"
 
 
 def rerun(
     board: Board, result: Result, *, data_dir: PathLike | None, files: Path, tolerance: float
 ) -> str:
     """Run the entry again without the cache. Say how close it came, or raise if it differs."""
-    from linbench.leaderboard import runner
 
     def file(name: str | None) -> Path | None:
         if name is None:
             return None
-        for path in (_within(board.folder, name), _within(files, name)):
+        for path in (within(board.folder, name), within(files, name)):
             if path and sources.digest(path) == result.source.files.get(name):
                 return path
         raise LinbenchError(f"it needs {name} as it was submitted; name its folder with --files")
@@ -80,13 +57,13 @@ def rerun(
     assert result.data is not None
     if not again.data.matches(result.data):
         raise LinbenchError("the data here is not the data that it was scored on")
-    allowed = tolerance if settings.epochs else _UNTRAINED
+    allowed = tolerance if settings.epochs else UNTRAINED
     differences = [
         f"{name} is {getattr(result, name)} in the file and {getattr(again, name)} when rerun"
         for name, same in {
             "rank": again.rank == result.rank,
             "parameters": again.parameters == result.parameters,
-            "baseline_mse": _same_baseline(result, again.baseline_mse or 0),
+            "baseline_mse": same_baseline(result, again.baseline_mse or 0),
             "model_mse": math.isclose(again.model_mse, result.model_mse or 0, rel_tol=allowed),
             "verdict": again.verdict == result.verdict,
             "metrics": again.model_mse != result.model_mse or _close(again.metrics, result.metrics),
@@ -106,14 +83,3 @@ def _close(found: dict, stated: dict) -> bool:
     return found.keys() == stated.keys() and all(
         math.isclose(found[key], stated[key], rel_tol=1e-2, abs_tol=1e-9) for key in found
     )
-
-
-def _same_baseline(result: Result, other: float) -> bool:
-    rounding = 1e-9 * result.references[-1].mse
-    return math.isclose(result.baseline_mse or 0, other, rel_tol=_UNTRAINED, abs_tol=rounding)
-
-
-def _within(folder: Path, name: str) -> Path | None:
-    """A result must not point outside the folder."""
-    path = (folder / name).resolve()
-    return path if path.is_relative_to(folder.resolve()) and path.is_file() else None

@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from linbench.leaderboard.standings import COLUMNS, Contest, flat_rows
+from linbench.leaderboard.results.standings import COLUMNS, Contest, flat_rows
 
 _HEADLINE = ("nrmse", "unseen_nrmse", "cev", "balance")
 _TERMINAL_ROWS = 40

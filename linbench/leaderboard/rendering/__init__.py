@@ -1,0 +1,1 @@
+"""Standings for people to read: in a terminal, in files, on a page and in W&B."""

@@ -1,0 +1,1 @@
+"""Result files, the boards that hold them, their checks and their standings."""
