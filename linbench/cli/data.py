@@ -9,14 +9,17 @@ from linbench.cli.common import AsJson, DataFolder, answer, stdout_kept_clean
 from linbench.errors import LinbenchError
 from linbench.storage import atomic_path, data_folder
 
-_CACHED = ("*mnist*.npz", "prices_paper194.csv", "finance/*", "swe/*", "baselines-v*")
+_CACHED = (
+    *("*mnist*.npz", "ETTh?.csv", "exchange_rate.txt.gz", "darcy_*.pt", "prices_paper194.csv"),
+    *("medmnist/*.npz", "forecast/*", "fields/darcy_*.pt", "finance/*", "swe/*", "baselines-v*"),
+)
 
 
 def tasks(json: AsJson = False) -> None:
     """List the tasks, with their default rank and training budget."""
     from linbench.leaderboard.tasks import TASKS
 
-    keys = "id", "version", "rank", "epochs", "description"
+    keys = "id", "version", "rank", "epochs", "description", "credit"
     rows = [{key: getattr(task, key) for key in keys} for task in TASKS.values()]
     line = "{id:28}  {version:>7}  {rank:>4}  {epochs:>6}  {description}"
     headings = {key: key.capitalize() for key in keys} | {"id": "Task"}

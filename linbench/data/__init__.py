@@ -6,17 +6,21 @@ from linbench._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from linbench.data.arrays import ArrayDataModule
+    from linbench.data.darcy import DarcyDataModule
     from linbench.data.finance import (
         MarketDataModule,
         SyntheticMarketDataModule,
         read_fama_french,
         read_prices,
     )
+    from linbench.data.forecast import ForecastDataModule
     from linbench.data.medmnist import MedMNISTDataModule
     from linbench.data.swe import ShallowWaterDataModule
 
 __all__ = [
     "ArrayDataModule",
+    "DarcyDataModule",
+    "ForecastDataModule",
     "MarketDataModule",
     "MedMNISTDataModule",
     "ShallowWaterDataModule",
@@ -28,12 +32,14 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "arrays": ["ArrayDataModule"],
+        "darcy": ["DarcyDataModule"],
         "finance": [
             "MarketDataModule",
             "SyntheticMarketDataModule",
             "read_fama_french",
             "read_prices",
         ],
+        "forecast": ["ForecastDataModule"],
         "medmnist": ["MedMNISTDataModule"],
         "swe": ["ShallowWaterDataModule"],
     },

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from typing_extensions import override
 
-from linbench.data import medmnist_files, medmnist_names
+from linbench.data import downloads, medmnist_files, medmnist_names
 from linbench.data.base import Split, SplitDataModule, require_memory
 from linbench.data.blur import gaussian_blur
 from linbench.data.noise import noise_level, sample_noise
 from linbench.errors import LinbenchError
-from linbench.storage import PathLike, data_folder
+from linbench.storage import PathLike
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 _CHUNK_PIXELS = 2**20
@@ -80,7 +80,8 @@ class MedMNISTDataModule(SplitDataModule):
         self.name, self.task, self.size, self.color = name, task, int(size), color
         self.noise_std = 0.0 if task == "autoencode" else noise_std
         self.operator = gaussian_blur if task in ("forward", "inverse") else None
-        self.path = data_folder(data_dir) / f"{name}{medmnist_files.size_suffix(self.size)}.npz"
+        file_name = f"{name}{medmnist_files.size_suffix(self.size)}.npz"
+        self.path = downloads.locate(file_name, data_dir, "medmnist")
         self.download, self.progress = download, progress
         self._unexpanded: dict[str, _Pairs] = {}
 
@@ -89,7 +90,7 @@ class MedMNISTDataModule(SplitDataModule):
         if self.path.is_file():
             return
         if not self.download:
-            raise medmnist_files.missing(self.path, "download is off")
+            raise downloads.missing(self.path, "download is off", medmnist_files.HOME)
         medmnist_files.fetch(self.name, self.size, self.path, progress=self.progress)
 
     @override

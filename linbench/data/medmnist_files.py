@@ -1,39 +1,23 @@
 """Fetching and reading the `.npz` files in which MedMNIST is published."""
 
 import contextlib
-import hashlib
-import http.client
 import io
-import urllib.request
 import zipfile
 import zlib
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
-from rich.progress import DownloadColumn
 
+from linbench.data import downloads
 from linbench.data.base import require_memory
-from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError, import_extra
-from linbench.storage import atomic_path
 
 HOME = "https://doi.org/10.5281/zenodo.10519652"
-_TIMEOUT_SECONDS = 30
-_BLOCK_BYTES = 2**20
 
 
 def size_suffix(size: int) -> str:
     """What follows a set's name in its file's name, and the keys of its address and MD5."""
     return "" if size == 28 else f"_{size}"
-
-
-def missing(path: Path, cause: str) -> FileNotFoundError:
-    """The error for a file that is absent, with the way to get it by hand."""
-    return FileNotFoundError(
-        f"{path.name} is not in {path.parent}, and {cause}. "
-        f"Get it from {HOME} and save it as {path}, or point data_dir at the folder that has it."
-    )
 
 
 def fetch(name: str, size: int, path: Path, *, progress: bool) -> None:
@@ -46,32 +30,10 @@ def fetch(name: str, size: int, path: Path, *, progress: bool) -> None:
         # The import prints to stdout when a dependency that is not needed here is absent.
         with contextlib.redirect_stdout(io.StringIO()):
             info = import_extra("medmnist", "medmnist").INFO[name]
-        url, md5 = (info[key + size_suffix(size)] for key in ("url", "MD5"))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_name(f".{path.name}.lock")):
-            if not path.is_file():
-                with atomic_path(path) as partial:
-                    _download(url, md5, partial, f"Downloading {path.name}", progress)
-    except (LinbenchError, OSError, http.client.HTTPException) as error:
-        raise missing(path, f"its download failed: {error}") from error
-
-
-def _download(url: str, md5: str, path: Path, label: str, progress: bool) -> None:
-    digest = hashlib.md5(usedforsecurity=False)
-    with (
-        path.open("wb") as file,
-        urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as reply,
-        progress_bar(DownloadColumn(), show=progress) as bar,
-    ):
-        promised = reply.length
-        task = bar.add_task(label, total=promised)
-        while block := reply.read(_BLOCK_BYTES):
-            digest.update(block)
-            bar.advance(task, file.write(block))
-        if promised is not None and file.tell() < promised:
-            raise LinbenchError(f"it was truncated at {file.tell():,} of {promised:,} bytes")
-    if digest.hexdigest() != md5:
-        raise LinbenchError(f"its MD5 is {digest.hexdigest()}, not the published {md5}")
+    except LinbenchError as error:
+        raise downloads.missing(path, f"its download failed: {error}", HOME) from error
+    url, md5 = (info[key + size_suffix(size)] for key in ("url", "MD5"))
+    downloads.fetch(url, path, checksum=md5, algorithm="md5", home=HOME, progress=progress)
 
 
 def read_images(path: Path, split: str, size: int) -> np.ndarray:

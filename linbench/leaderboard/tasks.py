@@ -5,10 +5,12 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
+from operator import attrgetter
 from typing import Any, Literal
 
 import linbench.data
-from linbench.data import medmnist_names
+from linbench.data import medmnist_names, published
 from linbench.errors import LinbenchError, whole_number
 from linbench.leaderboard import sources
 
@@ -25,9 +27,10 @@ class Task:
     epochs: int
     version: int = 1
     description: str = ""
+    credit: str = ""  # who made the data, and its licence
     block_size: int = 1
     physics: dict[str, Any] = field(default_factory=dict)  # else the DataModule may know it
-    family: Literal["images", "market", "shallow water", "own"] = "own"
+    family: Literal["images", "market", "shallow water", "forecast", "field", "own"] = "own"
 
 
 def register_task(
@@ -38,6 +41,7 @@ def register_task(
     epochs: int = 100,
     version: int = 1,
     description: str = "",
+    credit: str = "",
     block_size: int = 1,
     operator: Any = None,
     task: str | None = None,
@@ -51,6 +55,7 @@ def register_task(
         id: `dataset/task`, by which `submit` then finds it.
         rank, epochs: The defaults of a submission.
         version: Results of different versions are never ranked together.
+        description, credit: What the task is, and who made its data. A board shows both.
         block_size, operator, task, noise_std: As in `OptimalBaselineCallback`.
     """
     if not re.fullmatch(TASK_ID, id, re.ASCII):
@@ -69,6 +74,7 @@ def register_task(
         epochs=whole_number("epochs", epochs, 1),
         version=whole_number("version", version, 1),
         description=description,
+        credit=credit,
         block_size=whole_number("block_size", block_size, 1),
         physics={name: value for name, value in physics.items() if value is not None},
     )
@@ -87,48 +93,102 @@ def find_task(task: str | Task) -> Task:
     raise LinbenchError(f"There is no task {task!r}.{guess} `linbench tasks` lists them.")
 
 
-def _medmnist(name: str, task: str, data_dir: Any) -> Any:
-    return linbench.data.MedMNISTDataModule(name, task=task, data_dir=data_dir)
+def _module(kind: str, *arguments: Any, **options: Any) -> Any:
+    """A DataModule by its name, so that listing the tasks imports none."""
+    return attrgetter(kind)(linbench.data)(*arguments, **options)
 
 
-def _shallow_water(small: bool, task: str, data_dir: Any) -> Any:
-    full = linbench.data.ShallowWaterDataModule
-    return (full.small if small else full)(task=task, data_dir=data_dir)
-
-
-def _built_in() -> Iterator[Task]:
-    water = {"inverse": "noisy final to initial state", "forward": "initial to noisy final state"}
-    for name, grid, rank, epochs in [("swe-small", 22, 8, 60), ("swe", 64, 250, 100)]:
-        for task, words in water.items():
-            yield Task(
+def _shallow_water() -> Iterator[Task]:
+    water = partial(
+        Task,
+        family="shallow water",
+        credit='Simulated by linbench, after DeLise et al., "Optimal Linear Baseline Models for '
+        'Scientific Machine Learning".',
+    )
+    small, full = "ShallowWaterDataModule.small", "ShallowWaterDataModule"
+    tasks = {
+        "inverse": "Recover the initial state of {} from a noisy view of it 21 hours later",
+        "forward": "Predict a noisy view of {} from its state 21 hours earlier",
+    }
+    for name, kind, grid, rank, epochs in [
+        ("swe-small", small, 22, 8, 60),
+        ("swe", full, 64, 250, 100),
+    ]:
+        for task, words in tasks.items():
+            yield water(
                 id=f"{name}/{task}",
-                data=partial(_shallow_water, name == "swe-small", task),
+                data=partial(_module, kind, task=task),
                 rank=rank,
                 epochs=epochs,
-                description=f"Shallow water, {grid}×{grid}: {words}",
-                family="shallow water",
+                description=words.format(f"a {grid}×{grid} basin of shallow water"),
             )
+    yield water(
+        id="swe-small/step",
+        data=partial(_module, small, task="step"),
+        rank=3 * 22 * 22,
+        epochs=40,
+        description="Predict the waves in a 22×22 basin of shallow water two hours ahead",
+    )
+
+
+def _markets() -> Iterator[Task]:
     market = partial(Task, rank=3, epochs=150, block_size=10, family="market")
     yield market(
         id="market/autoencode",
-        data=lambda data_dir: linbench.data.MarketDataModule(data_dir=data_dir),
-        description="Daily log returns of 194 stocks",
+        data=partial(_module, "MarketDataModule"),
+        description="Compress a day's log returns of 194 stocks and rebuild them",
+        credit="Prices from Yahoo Finance.",
     )
     yield market(
         id="synthetic-market/autoencode",
         data=lambda data_dir: linbench.data.SyntheticMarketDataModule(),
-        description="Daily returns of 10 assets with 3 known factors",
+        description="Compress a day's returns of 10 simulated assets, driven by 3 factors",
     )
+
+
+def _forecasts() -> Iterator[Task]:
+    for name, series in published.SERIES.items():
+        for horizon in published.HORIZONS:
+            yield Task(
+                id=f"{name}/forecast-{horizon}",
+                data=partial(_module, "ForecastDataModule", name, horizon=horizon),
+                rank=min(published.LOOKBACK, horizon) * series.channels,
+                epochs=10,
+                description=f"Forecast {series.subject} for {horizon} {series.step}s, "
+                f"from the last {published.LOOKBACK}",
+                credit=series.credit,
+                block_size=horizon,  # windows closer than this share targets
+                family="forecast",
+            )
+
+
+def _fields() -> Iterator[Task]:
+    yield Task(
+        id="darcy-small/forward",
+        data=partial(_module, "DarcyDataModule"),
+        rank=16 * 16,
+        epochs=100,
+        description="Predict the pressure in a porous medium from its permeability, on 16×16 cells",
+        credit=published.DARCY_CREDIT,
+        family="field",
+    )
+
+
+def _images() -> Iterator[Task]:
     for name in medmnist_names.SETS:
         for task, words in medmnist_names.TASKS.items():
             yield Task(
                 id=f"{name}/{task}",
-                data=partial(_medmnist, name, task),
+                data=partial(_module, "MedMNISTDataModule", name, task=task),
                 rank=25,
                 epochs=200,
-                description=f"28×28 grey: {words}",
+                description=words,
+                credit=medmnist_names.credit(name),
                 family="images",
             )
 
 
-TASKS: dict[Any, Task] = {task.id: task for task in _built_in()}
+TASKS: dict[Any, Task] = {
+    task.id: task
+    for task in chain(_shallow_water(), _markets(), _forecasts(), _fields(), _images())
+}

@@ -1,8 +1,6 @@
 import hashlib
-import http.server
 import io
 import sys
-import threading
 
 import numpy as np
 import psutil
@@ -13,6 +11,7 @@ import torch
 from linbench.data import medmnist
 from linbench.data.medmnist import MedMNISTDataModule
 from linbench.errors import LinbenchError
+from tests.loopback import serving
 
 COUNTS = {"train": 30, "val": 5, "test": 7}
 
@@ -191,28 +190,11 @@ def catalogue():
 @pytest.fixture
 def server(catalogue, monkeypatch):
     """A loopback server in the place of the publisher's, for RetinaMNIST at 64×64."""
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            server.requests += 1
-            self.send_response(server.status)
-            self.send_header("Content-Length", str(len(content)))
-            self.end_headers()
-            self.wfile.write(server.body)
-
-        def log_message(self, *args):
-            pass
-
     content, _ = archive(64, channels=())
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.status, server.body = 0, 200, content
-        url = f"http://127.0.0.1:{server.server_port}/file"
-        entry = {"url_64": url, "MD5_64": hashlib.md5(content).hexdigest()}
+    with serving(content, monkeypatch) as server:
+        entry = {"url_64": f"{server.url}/file", "MD5_64": hashlib.md5(content).hexdigest()}
         monkeypatch.setitem(catalogue, "retinamnist", entry)
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
-        server.shutdown()
 
 
 def test_names_and_sizes_are_those_that_the_package_publishes(catalogue):
@@ -258,7 +240,7 @@ def test_a_failed_download_leaves_nothing_and_can_be_repeated(server, tmp_path, 
     ],
 )
 def test_pca_of_the_real_images_has_the_reference_error(real_data, name, rank, train_mse, test_mse):
-    data = MedMNISTDataModule(name, data_dir=real_data / "medmnist", download=False)
+    data = MedMNISTDataModule(name, data_dir=real_data, download=False)
     train, test = (data.split(s).inputs.flatten(1).double().numpy() for s in ("train", "test"))
     mean = train.mean(0)
     basis = np.linalg.svd(train - mean, full_matrices=False)[2][:rank]

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from collections import Counter
@@ -11,6 +12,7 @@ import xarray as xr
 from linbench.data.swe import ShallowWaterDataModule, simulate, store
 from linbench.data.swe.initial import initial_states
 from linbench.errors import LinbenchError
+from tests.processes import ROOT
 
 TINY = {"grid_size": 16, "n_train": 40, "n_val": 8, "n_test": 8, "n_unseen": 6, "progress": False}
 CHILD = f"""
@@ -155,6 +157,29 @@ def test_forward_is_inverse_reversed():
 
 def test_a_channel_without_range_is_not_divided_by_zero():
     assert tiny(task="forward", n_train=2).split("test").inputs.isfinite().all()
+
+
+def test_a_step_continues_the_same_simulations_without_noise_or_scaling():
+    data = tiny(task="step")
+    start, (inputs, targets) = tiny().split("test").targets, data.split("test")
+    torch.testing.assert_close(inputs, simulate(start, data.steps))
+    torch.testing.assert_close(targets, simulate(start, data.steps + data.steps // 10))
+    assert data.folder == tiny().folder
+    assert data.target_range[0, 1] == data.split("train").targets[:, 0].max()
+    noisy = tiny(task="step", noise=0.1).split("test")
+    assert torch.equal(noisy.targets, targets)
+    assert not torch.equal(noisy.inputs, inputs)
+
+
+def test_simulations_stored_in_version_1_still_open(monkeypatch):
+    shutil.copytree(ROOT / "tests/stored/cache-v1", "cache")
+    monkeypatch.setattr(store, "simulate", lambda *args, **kwargs: pytest.fail("simulated again"))
+    sizes = {"grid_size": 8, "steps": 20, "n_train": 4, "n_val": 0, "n_test": 0, "n_unseen": 0}
+    start, end = tiny(task="forward", noise=0, scale_inputs=False, data_dir="cache", **sizes).split(
+        "train"
+    )
+    torch.testing.assert_close(end, simulate(start, 20))
+    assert torch.equal(tiny(task="step", data_dir="cache", **sizes).split("train").inputs, end)
 
 
 def test_splits_share_no_sample_and_no_noise():

@@ -10,11 +10,17 @@ from typing_extensions import override
 from linbench.data.base import Split, SplitDataModule, require_memory
 from linbench.data.noise import noise_level, sample_noise
 from linbench.data.swe import initial, physics
+from linbench.data.swe.solver import simulate
 from linbench.data.swe.store import Configuration, Store
 from linbench.errors import LinbenchError, whole_number
 from linbench.storage import PathLike, data_folder
 
-_TASKS = ("inverse", "forward")
+# The states that are each task's input and target.
+_TASKS = {
+    "inverse": ("final", "initial"),
+    "forward": ("initial", "final"),
+    "step": ("final", "later"),
+}
 _NOISE_CHUNK = 256
 # 21 intervals for the paper's 63, so that exactly 500 steps reach the same time.
 _SMALL: dict[str, Any] = {
@@ -35,14 +41,16 @@ class ShallowWaterDataModule(SplitDataModule):
 
     Args:
         task: "inverse" maps the noisy final state to the initial one, "forward" the reverse.
+            "step" maps the final state to the state a tenth as many steps later.
         grid_size: N, the points along each side.
         steps: By default, as many as reach the paper's end time: 1,500 on its 64×64 grid.
         dt: Seconds per step; by default 0.1·dx/√(gH).
         n_train, n_val, n_test, n_unseen: Simulations in each split. 0 leaves a split out, except
             the training split.
         noise: The noise's standard deviation, as a fraction of half of each channel's range over
-            the final training states.
-        scale_inputs: Divide each input channel by half its range over the training split.
+            the final training states. By default 0.1, and 0 for "step".
+        scale_inputs: Divide each input channel by half its range over the training split. By
+            default they are, except for "step", whose inputs and targets have the same units.
         data_dir: Where simulations are kept. If it cannot be written they stay in memory.
         device: Where to simulate; see `simulate`.
         progress: Show a bar on stderr while simulating.
@@ -62,8 +70,8 @@ class ShallowWaterDataModule(SplitDataModule):
         n_val: int = 1_000,
         n_test: int = 2_000,
         n_unseen: int = 1_000,
-        noise: float = 0.1,
-        scale_inputs: bool = True,
+        noise: float | None = None,
+        scale_inputs: bool | None = None,
         data_dir: PathLike | None = None,
         device: str = "auto",
         progress: bool = True,
@@ -73,8 +81,11 @@ class ShallowWaterDataModule(SplitDataModule):
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed, num_workers=num_workers)
         if task not in _TASKS:
-            raise LinbenchError(f"Shallow water has no task {task!r}. Choose from {_TASKS}.")
-        self.task, self.noise, self.scale_inputs = task, noise_level("noise", noise), scale_inputs
+            raise LinbenchError(f"Shallow water has no task {task!r}. Choose from {(*_TASKS,)}.")
+        if noise is None:
+            noise = 0.0 if task == "step" else 0.1
+        self.task, self.noise = task, noise_level("noise", noise)
+        self.scale_inputs = task != "step" if scale_inputs is None else scale_inputs
         self.grid_size = n = whole_number("grid_size", grid_size, physics.MIN_GRID_SIZE)
         self.dt = physics.time_step(n, dt, height=initial.MAX_HEIGHT, current=0)
         if steps is None:
@@ -109,12 +120,12 @@ class ShallowWaterDataModule(SplitDataModule):
     @property
     def input_range(self) -> Tensor:
         """Each channel's (min, max) over the training inputs, before noise and scaling: (3, 2)."""
-        return self._range("final" if self.task == "inverse" else "initial")
+        return self._range(_TASKS[self.task][0])
 
     @property
     def target_range(self) -> Tensor:
         """Each channel's (min, max) over the training targets, before noise: (3, 2)."""
-        return self._range("initial" if self.task == "inverse" else "final")
+        return self._range(_TASKS[self.task][1])
 
     def families(self, name: str) -> list[str]:
         """The family of initial state of each sample in a split."""
@@ -128,14 +139,18 @@ class ShallowWaterDataModule(SplitDataModule):
     @override
     def load_split(self, name: str) -> Split:
         start, end = map(torch.from_numpy, self._store.load(name))
+        states = {"initial": start, "final": end}
+        if self.task == "step":
+            lead = max(1, self.steps // 10)
+            states["later"] = simulate(end, lead, dt=self.dt, device=self._store.device)
         if name == "train":
-            self._ranges = {"initial": _channel_range(start), "final": _channel_range(end)}
+            self._ranges = {when: _channel_range(state) for when, state in states.items()}
         deviation = self.noise * _half_width(self._range("final"))
         for first in range(0, len(end), _NOISE_CHUNK):
             chunk = end[first : first + _NOISE_CHUNK]
             indices = range(first, first + len(chunk))
             chunk.addcmul_(sample_noise(self.seed, name, indices, end.shape[1:]), deviation)
-        inputs, targets = (end, start) if self.task == "inverse" else (start, end)
+        inputs, targets = (states[when] for when in _TASKS[self.task])
         if self.scale_inputs:
             scale = _half_width(self.input_range)
             inputs /= torch.where(scale > 0, scale, 1.0)
