@@ -27,6 +27,10 @@ def test_speed(name, last_line):
     assert last_line in quick(name).splitlines()[-1]
 
 
+def test_coverage():
+    assert "| Overlapping windows of 96 steps | 150 |" in quick("coverage")
+
+
 def test_medmnist():
     images = np.random.default_rng(0).integers(256, size=(40, 28, 28), dtype=np.uint8)
     arrays = {f"{split}_images": images for split in ("train", "val", "test")}

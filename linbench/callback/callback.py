@@ -21,7 +21,8 @@ from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
 from linbench.comparison.schedule import AFTER_TRAINING
 from linbench.comparison.team import Team
-from linbench.errors import LinbenchError, whole_number
+from linbench.errors import LinbenchError
+from linbench.metrics.blocks import checked_block_size
 from linbench.tracing.rank import Predict
 
 _NO_BASELINE = (
@@ -44,7 +45,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         baseline: A fitted map, or its file, instead of one fitted on the training batches.
         operator, task, noise_std: Known physics, as in `fit_operator`, for a stronger baseline.
         affine, ridge, memory_gb: As in `fit`. The ridge is the held-out baseline's.
-        block_size: For time series, how many neighbouring samples the bootstrap draws together.
+        block_size: How many neighbouring samples the bootstrap draws together, instead of
+            choosing that from the errors.
         prefix: Of the logged keys.
         log_artifact: Store the baseline in the W&B run.
         verbose: Print what was found, and the verdict.
@@ -66,7 +68,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         affine: bool = True,
         ridge: Ridge = "auto",
         memory_gb: float | None = None,
-        block_size: int = 1,
+        block_size: int | None = None,
         prefix: str = "linbench",
         log_artifact: bool = False,
         verbose: bool = True,
@@ -77,7 +79,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
         if baseline is not None and not isinstance(baseline, LinearBaseline):
             baseline = load(baseline)
-        self._given, self._block_size = baseline, whole_number("block_size", block_size, 1)
+        self._given, self._block_size = baseline, checked_block_size(block_size)
         self._prefix, self._log_artifact, self._verbose = prefix, log_artifact, verbose
         self._observer = Observer(*self._overrides)
         self._run = Comparison(self._recipe, baseline)

@@ -27,7 +27,7 @@ class Evaluation:
             self._scorer(loader, baselines).update(sound.inputs, sound.targets, sound.predictions)
 
     def finish(
-        self, split: str, loaders: int, baselines: Baselines | None, block_size: int
+        self, split: str, loaders: int, baselines: Baselines | None, block_size: int | None
     ) -> None:
         """Make a report for each loader that no process failed on."""
         for loader in range(loaders):

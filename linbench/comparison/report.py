@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linbench.baseline.model import first_rank_within
-from linbench.metrics.bootstrap import gap_interval
+from linbench.metrics.bootstrap import gap_interval, interval_note
 from linbench.metrics.verdict import TIE, Verdict, verdict_of
 
 
@@ -37,7 +37,16 @@ class Report:
     baseline_errors: np.ndarray = field(repr=False)
     notes: tuple[str, ...] = ()
     _rounding: float = field(default=0.0, repr=False)  # an MSE that is only rounding
-    _block_size: int = field(default=1, repr=False)
+    _block_size: int | None = field(default=None, repr=False)
+    _interval_note: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        """Put what there is to say of the interval among the notes, in place of a copy's."""
+        notes = tuple(note for note in self.notes if note != self._interval_note)
+        errors = self.model_errors, self.baseline_errors
+        note = interval_note(*errors, self._block_size) if self._has_finite_gap else None
+        object.__setattr__(self, "_interval_note", note)
+        object.__setattr__(self, "notes", (*notes, note) if note else notes)
 
     @property
     def samples(self) -> int:
@@ -62,17 +71,25 @@ class Report:
         exact = self.baseline_mse <= self._rounding
         return None if exact else self.model_mse / self.baseline_mse - 1
 
+    @property
+    def _has_finite_gap(self) -> bool:
+        return self.gap is not None and math.isfinite(self.gap)
+
     @cached_property
     def interval(self) -> tuple[float, float] | None:
-        """The gap's paired 95% bootstrap interval. None without a gap, or under 5 samples."""
-        if self.gap is None or not math.isfinite(self.gap):
+        """The gap's paired 95% bootstrap interval. None without a gap, or with too few samples."""
+        if not self._has_finite_gap:
             return None
         return gap_interval(self.model_errors, self.baseline_errors, self._block_size)
 
     @property
-    def verdict(self) -> Verdict:
-        """The model "beats" or "trails" only if the whole interval says so; else it "ties"."""
-        if self.gap is None or not math.isfinite(self.gap):
+    def verdict(self) -> Verdict | None:
+        """The model "beats" or "trails" only if the whole interval says so; else it "ties".
+
+        None where there are too few samples for an interval; `notes` says so. An exact baseline or
+        a model whose error is not finite needs no interval.
+        """
+        if not self._has_finite_gap:
             return "ties" if self.model_mse <= self._rounding else "trails"
         return verdict_of(self.interval)
 
@@ -101,7 +118,7 @@ class Report:
                 f"The difference is {self.difference:.3g}."
             )
         elif self.interval is None:
-            gap = f"The gap is {self.gap:+.1%}; no interval can be given."
+            gap = f"The gap is {self.gap:+.1%}."
         else:
             low, high = self.interval
             gap = f"The gap is {self.gap:+.1%} (95% interval {low:+.1%} to {high:+.1%})."
@@ -111,8 +128,9 @@ class Report:
             match = "Predicting the training mean would match the model."
         else:
             match = f"A linear map of rank {self.matching_rank} matches the model."
+        outcome = f"The model {self.verdict}" if self.verdict else "There is no verdict against"
         lines = [
-            f"The model {self.verdict} the optimal linear map of rank {self.rank} "
+            f"{outcome} the optimal linear map of rank {self.rank} "
             f"on {self.samples:,} {self.split} samples.",
             f"MSE: model {self.model_mse:.4e}, baseline {self.baseline_mse:.4e}.",
             gap,

@@ -154,7 +154,7 @@ class Comparison:
         if self.baselines is not None:
             self.evaluation.add(seen, loader, self.baselines)
 
-    def end_evaluation(self, split: str, loaders: int, block_size: int) -> None:
+    def end_evaluation(self, split: str, loaders: int, block_size: int | None) -> None:
         """Make the reports. Exchanges data."""
         self.scored = self.evaluation
         self.evaluation.finish(split, loaders, self.baselines, block_size)

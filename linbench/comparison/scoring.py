@@ -95,7 +95,7 @@ class Scorer:
         return _Known(errors, len(wide) * self.baselines.every_rank.rank_curve(wide, wanted))
 
     def report(
-        self, split: str, *, block_size: int = 1, notes: tuple[str, ...] = ()
+        self, split: str, *, block_size: int | None = None, notes: tuple[str, ...] = ()
     ) -> Report | None:
         """None if nothing was scored. In a distributed run, call it in each process."""
         own = {"curve": self._curve_sum, "count": np.array([self._errors.samples])}

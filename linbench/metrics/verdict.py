@@ -7,6 +7,8 @@ Verdict = Literal["beats", "ties", "trails"]
 TIE = 1e-4  # float32 arithmetic alone can move a gap by a fraction of this
 
 
-def verdict_of(interval: tuple[float, float] | None) -> Verdict:
-    low, high = interval or (0, 0)
+def verdict_of(interval: tuple[float, float] | None) -> Verdict | None:
+    if interval is None:
+        return None
+    low, high = interval
     return "beats" if high < -TIE else "trails" if low > TIE else "ties"
