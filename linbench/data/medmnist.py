@@ -90,7 +90,7 @@ class MedMNISTDataModule(SplitDataModule):
         if self.path.is_file():
             return
         if not self.download:
-            raise downloads.missing(self.path, "download is off", medmnist_files.HOME)
+            raise downloads.missing(self.path, "download is off", medmnist_names.HOME)
         medmnist_files.fetch(self.name, self.size, self.path, progress=self.progress)
 
     @override

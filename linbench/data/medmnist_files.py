@@ -10,9 +10,8 @@ import numpy as np
 
 from linbench.data import downloads
 from linbench.data.base import require_memory
+from linbench.data.medmnist_names import HOME
 from linbench.errors import LinbenchError, import_extra
-
-HOME = "https://doi.org/10.5281/zenodo.10519652"
 
 
 def size_suffix(size: int) -> str:

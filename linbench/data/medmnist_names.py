@@ -2,6 +2,7 @@
 
 _STEMS = "blood breast chest derma oct organa organc organs path pneumonia retina tissue"
 
+HOME = "https://doi.org/10.5281/zenodo.10519652"
 SETS = tuple(f"{stem}mnist" for stem in _STEMS.split())
 TASKS = {
     "autoencode": "Compress a 28×28 grey medical image and rebuild it",
@@ -14,4 +15,7 @@ TASKS = {
 def credit(name: str) -> str:
     """Who made a set, and its licence."""
     licence = "CC BY-NC 4.0" if name == "dermamnist" else "CC BY 4.0"
-    return f'Yang et al., "MedMNIST v2", Scientific Data 10, 41 (2023). {licence}.'
+    return (
+        'Images from Yang et al., "MedMNIST v2", Scientific Data 10, 41 (2023), '
+        f"under {licence}: {HOME}"
+    )

@@ -32,7 +32,8 @@ def _transformer(number: int, sha256: str) -> Series:
         subject=f"six loads and the oil temperature of electricity transformer {number}",
         step="hour",
         channels=7,
-        credit='Zhou et al., "Informer", AAAI 2021. CC BY-ND 4.0.',
+        credit='Data by Zhou et al., "Informer", AAAI 2021, under CC BY-ND 4.0: '
+        "https://github.com/zhouhaoyi/ETDataset",
     )
 
 
@@ -48,7 +49,8 @@ SERIES = {
         subject="the exchange rates of eight currencies",
         step="day",
         channels=8,
-        credit="Lai, Chang, Yang and Liu, the authors of LSTNet. They state no licence.",
+        credit="Data by Lai, Chang, Yang and Liu (LSTNet), who state no licence: "
+        "https://github.com/laiguokun/multivariate-time-series-data",
     ),
 }
 LOOKBACK = 720
@@ -62,4 +64,7 @@ DARCY = {
         "test_32": "bcbd10622373e94df84a17fcdb72ac4317d76e024c2499d21fd1fd34d0742cfd",
     }.items()
 }
-DARCY_CREDIT = "The NeuralOperator project, whose tutorials use this data. MIT licence."
+DARCY_CREDIT = (
+    "Data by the NeuralOperator project, under the MIT licence: "
+    "https://github.com/neuraloperator/neuraloperator"
+)
