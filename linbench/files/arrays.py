@@ -1,21 +1,40 @@
-"""A user's own array, from a NumPy, NetCDF, CSV or xlsx file."""
+"""A user's own array, from any of the formats that linbench reads."""
 
+import dataclasses
+import importlib
+import math
 import warnings
-import zipfile
-import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import psutil
 
-from linbench.errors import LinbenchError
-from linbench.files import cells
-from linbench.files.sheets import Row
-from linbench.files.tables import DATE_NAMES, INDEX_NAMES, Table, existing, listed, read_table
+from linbench.errors import LinbenchError, import_extra
+from linbench.files.formats import format_of
+from linbench.files.labelled import Labelled, Layout
+from linbench.files.sheets import is_workbook
+from linbench.files.stored import Stored
+from linbench.files.tables import existing, listed, read_table
 from linbench.storage import PathLike
 
-_INDEX_NAMES = INDEX_NAMES | (DATE_NAMES - {"data"}) | {"sample", "sampleid", "step", "t", "year"}
-_OTHER_FORMATS = {".pkl", ".pickle", ".pt", ".pth", ".joblib", ".mat", ".parquet", ".feather"}
+# Each is imported when it is needed, with the library that it rests on.
+_READERS = {
+    "npy": "stored.npy_arrays",
+    "npz": "stored.npz_arrays",
+    "MATLAB": "stored.matlab_arrays",
+    "torch": "stored.torch_arrays",
+    "NetCDF-3": "groups.netcdf3_arrays",
+    "HDF5": "groups.hdf5_arrays",
+    "Zarr": "groups.zarr_arrays",
+    "images": "images.image_arrays",
+}
+_TIME_NAMES = ("t", "tt", "time", "times", "valid_time")
+
+SizeCheck = Callable[[tuple[int, ...], int], None]
+"""Takes the shape that an array will have and the bytes that it will take, and may refuse them."""
 
 
 def parse_array_spec(spec: str) -> tuple[Path, str | None]:
@@ -28,7 +47,7 @@ def parse_array_spec(spec: str) -> tuple[Path, str | None]:
     """
     colons = [place for place, character in enumerate(spec) if character == ":"]
     for place in [len(spec), *reversed(colons)]:
-        if (path := Path(spec[:place]).expanduser()).is_file():
+        if (path := Path(spec[:place]).expanduser()).exists() and place:
             return path, spec[place + 1 :] or None
     head, _, name = spec.rpartition(":")
     if Path(head).suffix and not set(name) & set("/\\"):
@@ -36,200 +55,189 @@ def parse_array_spec(spec: str) -> tuple[Path, str | None]:
     return Path(spec).expanduser(), None
 
 
-def read_array(
+def read_array(path: PathLike, *, variable: str | None = None, **layout: Any) -> np.ndarray:
+    """The values alone of `read_labelled`. The options are those of `Layout`."""
+    return read_labelled(path, variable, Layout(**layout)).values
+
+
+def read_labelled(
     path: PathLike,
-    *,
-    variable: str | None = None,
-    sample_dim: str | None = None,
-    header: bool | None = None,
-    index: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> np.ndarray:
+    name: str | None = None,
+    layout: Layout | None = None,
+    check: SizeCheck | None = None,
+) -> Labelled:
     """Read real numbers with samples along the first axis. Nothing is ever unpickled.
 
-    The format is told from the content. A .npy file is memory-mapped, read-only. Binary formats
-    keep their dtype and are not searched for NaN; a table gives (rows, columns) of finite float64.
+    A .npy file is memory-mapped, read-only. Binary formats keep their dtype, and a table gives
+    (rows, columns) of float64. Whatever the file marks as missing is NaN.
 
     Args:
-        variable: The array of a .npz file, variable of a NetCDF file or sheet of a workbook.
-            Needed where there are several.
-        sample_dim: The NetCDF dimension along which samples lie; by default the variable's first.
-        header: Whether a table's first row of numbers names its columns. By default 0, 1, 2,
-            ... above fractions does, or a row labelled like 'id'. A row of text always does.
-        index: Whether a table's first column labels its rows. By default its name and values tell.
-        decimal: A table's decimal mark, '.' or ',', where its cells leave that open.
-        encoding: Of a text file that has no byte-order mark and is not UTF-8.
+        name: The array in a file that has several, the sheet of a workbook, or the columns of any
+            other table.
+        check: Called before the values of a binary format are read.
     """
-    path = existing(path)
-    form = _format(path)
-    if sample_dim is not None and form != "NetCDF":
-        raise LinbenchError(f"{path} is not NetCDF, so it has no dimension {sample_dim!r}.")
+    path, layout = existing(path, folder=True), layout or Layout()
+    form = format_of(path)
     if form == "table":
-        table = read_table(path, sheet=variable, encoding=encoding, decimal=decimal)
-        return _table_array(table, header, index)
+        return _read_text(path, name, layout)
     try:
-        if form == "NetCDF":
-            array = _read_netcdf(path, variable, sample_dim)
-        elif form == "npz":
-            with np.load(path, allow_pickle=False) as archive:
-                array = np.asarray(archive[_choose(path, archive.files, variable)])
-        elif variable is None:
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-        else:
-            raise LinbenchError(f"{path} holds one array, with no name. Leave out {variable!r}.")
-    except LinbenchError:
+        if form == "Parquet":
+            return _read_parquet(path, name, layout)
+        module, function = _READERS[form].split(".")
+        reader = getattr(importlib.import_module(f"linbench.files.{module}"), function)
+        with ExitStack() as stack:
+            return _read_stored(path, dict(reader(path, stack)), name, layout, check)
+    except (LinbenchError, Warning, PermissionError):
         raise
     except MemoryError as error:
         raise LinbenchError(f"{path} does not fit in memory. Store the array as .npy.") from error
-    except (ValueError, TypeError, LookupError, OSError, EOFError, zipfile.error, zlib.error) as e:
-        if "object" in str(e).lower() and form != "NetCDF":
-            raise LinbenchError(
-                f"{path} holds pickled Python objects, which are never loaded. Save an array of "
-                "numbers whose samples all have one shape."
-            ) from e
-        raise LinbenchError(f"{path} is damaged or cut short ({e}). Save it again.") from e
-    if array.dtype.kind not in "biuf":
+    except Exception as error:  # each library passes on whatever its parsers raise
+        cause = " ".join(str(error).split())[:200]
         raise LinbenchError(
-            f"{path} holds {array.dtype} values. Save real numbers; for complex ones, stack the "
+            f"{path} is damaged, cut short or not in the {form} format ({cause}). Save it again."
+        ) from error
+
+
+def _read_text(path: Path, name: str | None, layout: Layout) -> Labelled:
+    from linbench.files.columns import from_table
+
+    sheet, columns = (name, None) if is_workbook(path) else (None, name)
+    table = read_table(path, sheet=sheet, encoding=layout.encoding, decimal=layout.decimal)
+    return _oriented(from_table(table, layout, columns), layout)
+
+
+def _read_parquet(path: Path, name: str | None, layout: Layout) -> Labelled:
+    from linbench.files.columns import from_frame
+
+    with import_extra("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+        _require_memory(path, 8 * file.metadata.num_rows * file.metadata.num_columns)
+        frame = file.read(use_pandas_metadata=True).to_pandas()
+    return _oriented(from_frame(str(path), frame, layout, name), layout)
+
+
+def _oriented(table: Labelled, layout: Layout) -> Labelled:
+    if layout.sample_dim is None or _axis(table.source, layout.sample_dim, (), 2) == 0:
+        return table
+    return Labelled(table.source, np.ascontiguousarray(table.values.T))
+
+
+def _read_stored(
+    path: Path,
+    arrays: Mapping[str, Stored],
+    name: str | None,
+    layout: Layout,
+    check: SizeCheck | None,
+) -> Labelled:
+    source = f"{path}:{name}" if name else str(path)
+    stored = arrays[_choose(path, arrays, name)]
+    if not stored.shape or not math.prod(stored.shape):
+        raise LinbenchError(
+            f"{source} is empty or a single number: its shape is {stored.shape}. Save samples "
+            "along the first axis."
+        )
+    if layout.sample_dim is None:
+        _warn_of_other_axis(source, stored, arrays, layout)
+    size = stored.itemsize * math.prod(stored.shape)
+    if check:
+        axes = _leading_axes(source, stored, layout)
+        others = [length for axis, length in enumerate(stored.shape) if axis not in axes]
+        check((math.prod(stored.shape[axis] for axis in axes), *others), size)
+    _require_memory(path, size)
+    return from_stored(source, stored, layout)
+
+
+def from_stored(source: str, stored: Stored, layout: Layout) -> Labelled:
+    """Read an array, and put its samples first. Trajectories follow one another."""
+    values = stored.load()
+    if values.dtype.kind not in "biuf":
+        raise LinbenchError(
+            f"{source} holds {values.dtype} values. Save real numbers; for complex ones, stack the "
             "real and imaginary parts."
         )
-    if array.ndim == 0 or not array.size:
-        raise LinbenchError(f"{path} has shape {array.shape}. Save samples along the first axis.")
-    return array
-
-
-def _format(path: Path) -> str:
-    with path.open("rb") as file:
-        magic = file.read(8)
-    if magic.startswith(b"\x93NUMPY"):
-        return "npy"
-    if magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return "NetCDF"
-    suffix = path.suffix.lower()
-    if magic.startswith(b"PK") and (suffix == ".npz" or b".npy" in _first_member(path)):
-        return "npz"
-    if suffix in _OTHER_FORMATS | {".npy", ".npz", ".nc"}:
-        raise LinbenchError(
-            f"{path} is not a NumPy, NetCDF, CSV or xlsx file, and nothing is ever unpickled. "
-            "Save the array with numpy.save."
+    axes = _leading_axes(source, stored, layout)
+    values = np.moveaxis(values, axes, range(len(axes)))
+    labels = stored.labels(stored.dims[axes[-1]]) if stored.dims else None
+    data = Labelled(source, values, labels)
+    if len(axes) == 2:
+        count, steps, *sample = values.shape
+        data = dataclasses.replace(
+            data,
+            values=values.reshape(count * steps, *sample),
+            labels=None if labels is None else np.tile(labels, count),
+            runs=np.repeat(np.arange(count), steps),
         )
-    return "table"
+    return data.without(layout.drop) if layout.drop else data
 
 
-def _first_member(path: Path) -> bytes:
-    """The name of an archive's first file, which its opening bytes give even if it is cut short."""
-    with path.open("rb") as file:
-        return file.read(int.from_bytes(file.read(30)[26:28], "little"))
+def _choose(path: Path, arrays: Mapping[str, Stored], name: str | None) -> str:
+    if name is not None:
+        for spelling in (name, name.lstrip("/"), name.replace(".", "/")):
+            if spelling in arrays:
+                return spelling
+    if "" in arrays:
+        if name is not None:
+            raise LinbenchError(f"{path} holds one array, with no name. Leave out {name!r}.")
+        return ""
+    sizes = {key: math.prod(each.shape) for key, each in arrays.items() if each.shape}
+    if not sizes:
+        raise LinbenchError(f"{path} holds no arrays of numbers. Check that it is the right file.")
+    largest = max(sizes, key=sizes.__getitem__)
+    if name is None and len(sizes) == 1:
+        return largest
+    problem = "holds several arrays" if name is None else f"has no {name!r}, only"
+    shown = listed((f"{key} {arrays[key].shape}" for key in sizes), 50)
+    raise LinbenchError(f"{path} {problem}: {shown}. Name one, as in {path.name}:{largest}")
 
 
-def _choose(path: Path, names: Sequence[str], variable: str | None) -> str:
-    if variable is None and len(names) == 1:
-        return names[0]
-    if not names:
-        raise LinbenchError(f"{path} holds no arrays. Check that it is the right file.")
-    if variable is None or variable not in names:
-        problem = "holds several arrays" if variable is None else f"has no {variable!r}, only"
+def _leading_axes(source: str, stored: Stored, layout: Layout) -> list[int]:
+    """The axis of the trajectories, if there is one, and then that of the samples."""
+    ndim, runs = len(stored.shape), []
+    if layout.trajectories is not None:
+        runs = [_axis(source, layout.trajectories, stored.dims, ndim)]
+    samples = int(runs == [0])
+    if layout.sample_dim is not None and (ndim > 1 or stored.dims):
+        samples = _axis(source, layout.sample_dim, stored.dims, ndim)
+    if samples in runs or samples == ndim:
         raise LinbenchError(
-            f"{path} {problem}: {listed(names, 50)}. Name one, as in {path.name}:{names[0]}"
+            f"{source} has shape {stored.shape}, and its samples and trajectories need an axis "
+            "each. Name two different ones."
         )
-    return variable
+    return [*runs, samples]
 
 
-def _read_netcdf(path: Path, variable: str | None, sample_dim: str | None) -> np.ndarray:
-    import xarray
-
-    with xarray.open_dataset(
-        path, decode_times=False, decode_timedelta=False, decode_coords="all"
-    ) as dataset:
-        names = [str(name) for name, values in dataset.data_vars.items() if values.ndim]
-        values = dataset[_choose(path, names, variable)]
-        if sample_dim is None and "time" in values.dims[1:]:
-            warnings.warn(
-                f"{path}: samples are taken along {values.dims[0]!r}, the first of {values.dims}. "
-                "Pass --sample-dim to choose.",
-                stacklevel=3,
-            )
-        if sample_dim not in (None, *values.dims):
-            raise LinbenchError(
-                f"{path} has no dimension {sample_dim!r}; pass one of {values.dims}."
-            )
-        return values.transpose(sample_dim or values.dims[0], ...).to_numpy()
+def _axis(source: str, key: str | int, dims: tuple[str, ...], ndim: int) -> int:
+    if key in dims:
+        return dims.index(key)
+    if str(key).removeprefix("-").isdecimal() and -ndim <= int(key) < ndim:
+        return int(key) % ndim
+    names = f", or one of {dims}" if dims else ""
+    raise LinbenchError(
+        f"{source} has no dimension {key!r}; pass a number from 0 to {ndim - 1}{names}."
+    )
 
 
-def _table_array(table: Table, header: bool | None, index: bool | None) -> np.ndarray:
-    if header or (header is None and not table.above and _opens_with_numbered_header(table)):
-        table.above.append(Row(table.lines.pop(0), list(table.grid[0])))
-        table.grid = table.grid[1:]
-        if not len(table.grid):
-            raise LinbenchError(f"{table.source} has a header and no samples. Pass --no-header.")
-    width = table.grid.shape[1]
-    # A header names most columns, and seldom with numbers; pandas may add a row for the index.
-    headers = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1][-1:]
-    names = [str(cell) for cell in headers[0].cells] if headers else [""] * width
-    numeric = headers and any(cells.kind(cell) == "number" for cell in headers[0].cells)
-    table.report_unused([] if numeric and not header else headers)
-
-    aside = [
-        column
-        for column, kind in enumerate(table.kinds)
-        if kind == "missing" or not table.holds_numbers(column)
-    ]
-    guessed = 0 not in aside and index is None and width > 1 and _is_index(table, names[0])
-    if guessed or (index and 0 not in aside):
-        aside.insert(0, 0)
-    columns = [column for column in range(width) if column not in aside]
-    if not columns:
-        raise LinbenchError(
-            f"{table.source} has no column of numbers. Check that it is the right file."
-        )
-    if aside:
-        shown = listed(f"{column + 1} ({names[column] or 'no name'})" for column in aside)
+def _warn_of_other_axis(
+    source: str, stored: Stored, arrays: Mapping[str, Stored], layout: Layout
+) -> None:
+    """Samples are taken along the first axis. Say so if time runs along another, or it has one."""
+    taken = _leading_axes(source, stored, layout)
+    times = [axis for axis, dim in enumerate(stored.dims) if dim.lower() in _TIME_NAMES]
+    for name, other in arrays.items():
+        if not stored.dims and name.rpartition("/")[2].lower() in _TIME_NAMES:
+            times += [axis for axis, n in enumerate(stored.shape) if n == math.prod(other.shape)]
+    if not times and stored.shape[taken[-1]] == 1:
+        times = [axis for axis, length in enumerate(stored.shape) if length > 1]
+    if times and taken[-1] not in times:
         warnings.warn(
-            f"{table.source}: set aside as dates, labels or empty: column {shown}."
-            + " Pass --no-index to keep column 1." * guessed,
-            stacklevel=3,
-        )
-    array = table.numbers(columns)
-    if len(bad := np.argwhere(~np.isfinite(array))):
-        raise LinbenchError(
-            f"{table.where(bad[0, 0], columns[bad[0, 1]])} is missing or infinite ({len(bad)} such "
-            "cells in all). Fill them, or remove their rows."
-        )
-    return array
-
-
-def _opens_with_numbered_header(table: Table) -> bool:
-    """Whether the first row names columns with numbers: pandas' 0, 1, 2, or 'sample, 400, 410'."""
-    first, rest = table.grid[0], table.grid[1:]
-    if len(rest) and cells.kind(rest[0, 0]) == "text" and cells.word(first[0]) in _INDEX_NAMES:
-        return True
-    if not len(rest) or not cells.count_up(first[1:] if first[0] == "" else first):
-        return False
-    if first[0] == "" or any(
-        cells.kind(cell) == "number" and not str(cell).lstrip("-").isdigit() for cell in rest.flat
-    ):
-        return True
-    if len(first) > 1:
-        warnings.warn(
-            f"{table.source}, line {table.lines[0]} counts up like a header, but is read as a "
-            "sample. Pass --header or --no-header to settle it.",
+            f"{source}: samples are taken along axis {taken[-1]} of {stored.dims or stored.shape}, "
+            f"but may lie along axis {times[0]}. Pass --sample-dim to choose.",
             stacklevel=4,
         )
-    return False
 
 
-def _is_index(table: Table, name: str) -> bool:
-    labels = table.grid[:, 0]
-    counts = len(labels) > 2 and cells.count_up(labels)
-    if table.kinds[0] == "text" or (counts and not name):
-        return True
-    if cells.word(name) in _INDEX_NAMES and (name or (table.above and table.above[-1].cells[1])):
-        return True
-    if counts:
-        warnings.warn(
-            f"{table.source}: column 1 ({name}) counts up like an index, but is read as data. "
-            "Pass --index or --no-index to settle it.",
-            stacklevel=4,
+def _require_memory(path: Path, size: int) -> None:
+    if size > (memory := psutil.virtual_memory().total):
+        raise LinbenchError(
+            f"{path} would take {size / 1e9:,.1f} GB of memory and this machine has "
+            f"{memory / 1e9:,.1f} GB. Save a part of it, or store the array as .npy."
         )
-    return False

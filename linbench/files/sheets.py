@@ -18,6 +18,7 @@ from linbench.errors import LinbenchError
 from linbench.files import cells
 
 MAX_BYTES = 256 * 2**20
+COMMENT_MARKS = ("#", "%", "!", "//")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,6 +33,21 @@ class Row(NamedTuple):
 
     line: int
     cells: list[Any]
+
+
+class SeveralSheetsError(LinbenchError):
+    """A workbook has several tables, and none was named."""
+
+    sheets: list[str]
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether a file has sheets. One that is damaged has none."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "[Content_Types].xml" in archive.namelist()
+    except zipfile.BadZipFile:
+        return False
 
 
 def read_rows(
@@ -56,7 +72,7 @@ def read_rows(
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:
-        delimiter = _delimiter(text, decimal)
+        delimiter = " " if _is_spaced(path, text) else _delimiter(text, decimal)
     try:
         return list(_split(text, delimiter)), delimiter
     except csv.Error as error:
@@ -93,7 +109,8 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
 
     sheets = {}
     try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        with warnings.catch_warnings(action="ignore"):  # of styles and parts that it passes over
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             if sheet in (None, page.title):
                 page.reset_dimensions()  # some programs declare too few rows
@@ -106,13 +123,20 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
         raise LinbenchError(
             f"{path} is not a readable workbook ({error}). Save it again."
         ) from error
+    if not book.sheetnames:
+        raise LinbenchError(
+            f"{path} has no sheet that can be read; it may be a Strict Open XML workbook. Save it "
+            "as an ordinary Excel workbook (.xlsx), or as CSV."
+        )
     filled = [name for name, rows in sheets.items() if rows]
     tables = [name for name in filled if any(_values(row) for row in sheets[name])] or filled
     if not sheets or len(tables) > 1:
-        raise LinbenchError(
+        several = SeveralSheetsError(
             f"{path} has the sheets {book.sheetnames}. Name one: sheet= for prices, or "
             f"{path.name}:NAME for an array."
         )
+        several.sheets = tables
+        raise several
     if len(filled) > 1:
         warnings.warn(f"{path}: read sheet {tables[0]!r}; the others hold only text.", stacklevel=2)
     return sheets[tables[0]] if tables else []
@@ -159,7 +183,9 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
-    lines = (line.strip() + "\n" if delimiter == " " else line for line in io.StringIO(text, None))
+    lines: Iterator[str] = io.StringIO(text, None)
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
@@ -169,13 +195,50 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
                 "\n" in field and len(field.split(delimiter)) > len(fields) for field in fields
             ):
                 raise csv.Error("a quoted cell runs over the next rows")
-            if delimiter == " " and fields[:1] == ["#"]:  # a comment's words are not columns
-                fields = [" ".join(fields)]
+            if delimiter == " " and fields:
+                fields = _words_joined(fields)
             if any(row := [cells.clean(field) for field in fields]):
                 yield Row(line, row)
             line = reader.line_num + 1
     except csv.Error as error:
         raise csv.Error(f"line {line}: {error}") from error
+
+
+def _words_joined(words: list[str]) -> list[str]:
+    """Where spaces part the cells, they do not part a comment, or a name from its unit."""
+    marked = words[0].startswith(COMMENT_MARKS) and cells.kind(words[-1]) == "text"
+    if marked or words[0] in COMMENT_MARKS:
+        return [" ".join(words)]
+    joined = words[:1]
+    for word in words[1:]:
+        if word.startswith(("(", "[")) and cells.kind(joined[-1]) == "text" == cells.kind(word):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _is_spaced(path: Path, text: str) -> bool:
+    """Whether tabs and spaces alike part the columns, as numpy.loadtxt takes them."""
+    lines = [line.strip() for line in text[:200_000].splitlines()[:200]]
+    lines = [line for line in lines if line and not line.startswith(COMMENT_MARKS)]
+    lines = lines[:-1] if len(text) > 200_000 else lines
+    words = [re.split(r"[ \t]+", line) for line in lines]
+    if "\t" not in text or len(lines) < 2 or len(set(map(len, words))) > 1:
+        return False
+    if not all(re.fullmatch(r"[-+]?[\d.]+([eEdD][-+]?\d+)?|nan", w) for r in words[1:] for w in r):
+        return False
+    tabbed = [[cell.strip() for cell in line.split("\t")] for line in lines]
+    parted = [cell for row in tabbed[1:] for cell in row if " " in cell]
+    if len(set(map(len, tabbed))) > 1:
+        return True
+    if parted and all(cells.kind(cell) == "number" for cell in parted):
+        warnings.warn(
+            f"{path}: {parted[0]!r} is read as separate numbers. If spaces mark thousands, "
+            "remove them.",
+            stacklevel=2,
+        )
+    return bool(parted)
 
 
 def _values(row: Row) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.files import cells
-from linbench.files.sheets import Row, read_rows
+from linbench.files.sheets import COMMENT_MARKS, Row, read_rows
 from linbench.storage import PathLike
 
 if TYPE_CHECKING:
@@ -181,6 +181,13 @@ def read_table(
         path, sheet=sheet, encoding=encoding, decimal=_check_decimal(decimal)
     )
     start, stop = _extent(str(path), rows)
+    if (second := _second_table(rows, start, stop)) is not None:
+        warnings.warn(
+            f"{path}: a second table starts on line {rows[second].line}. Only the first is read.",
+            stacklevel=2,
+        )
+        rows = rows[:second]
+        start, stop = _extent(str(path), rows)
     above, body, notes = rows[:start], list[Row](), rows[stop:]
     for row in rows[start:stop]:
         aside = _is_comment(row) or any(row.cells == each.cells for each in above[-3:])
@@ -254,7 +261,7 @@ def _filled(row: Row) -> list[Any]:
 def _is_comment(row: Row) -> bool:
     first = str(row.cells[0])
     return (
-        first.startswith(("#", "//"))
+        first.startswith(COMMENT_MARKS)
         and cells.kind(first) == "text"
         and not (len(row.cells) > 1 and cells.kind(row.cells[-1]) == "number" and " " not in first)
     )
@@ -315,6 +322,27 @@ def _extent(source: str, rows: list[Row]) -> tuple[int, int]:
     while stop > start + 1 and is_footer(rows[stop - 1]):
         stop -= 1
     return start, stop
+
+
+def _second_table(rows: list[Row], start: int, stop: int) -> int | None:
+    """Where the data gives way to a new title or header. A header that only repeats is not new."""
+    known = [row.cells for row in rows[max(start - 3, 0) : start]]
+
+    def is_text(row: Row) -> bool:
+        valued = any(cells.kind(cell) in ("number", "date") for cell in row.cells)
+        return not valued and "text" in map(cells.kind, row.cells) and not _is_comment(row)
+
+    def is_header(row: Row) -> bool:  # not a label beside missing values
+        return "text" in map(cells.kind, row.cells[1:])
+
+    for place in range(start + 1, stop - 1):
+        row, following = rows[place : place + 2]
+        if row.cells in known or not is_text(row):
+            continue
+        after_gap = row.line > rows[place - 1].line + 1
+        if (after_gap and is_header(row)) or (is_text(following) and is_header(following)):
+            return place
+    return None
 
 
 def _check_widths(source: str, above: list[Row], body: list[Row]) -> None:

@@ -127,7 +127,6 @@ def test_nothing_is_unpickled():
     [
         (VALUES * 1j, "complex"),
         (VALUES[:0], "shape"),
-        ("a,b\n1,2\n3,\n5,6\n", "line 3, column 2.* missing"),
         ("a,b\n1,2\n3,x\n5,6\n", "line 3, column 2.* not a number"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3 has 3 cells"),
         ("a,b\nca. 1,2\n3,4\n5,6\n", "line 2, column 1.* not a number"),

@@ -1,0 +1,117 @@
+"""Which rows of a table name its columns, even when they name them with numbers."""
+
+import re
+import warnings
+
+import numpy as np
+
+from linbench.errors import LinbenchError
+from linbench.files import cells
+from linbench.files.sheets import COMMENT_MARKS, Row
+from linbench.files.tables import INDEX_NAMES, Table
+
+_MOST_ROWS = 4  # of numbers, in a header that is found unasked
+
+
+def take_header(table: Table, header: bool | int | None) -> list[str]:
+    """Move a header of numbers out of the table's grid, and return the name of each column.
+
+    `header` says whether there is one, or how many rows it has in all, or leaves that open.
+    """
+    width = table.grid.shape[1]
+    # A header names most columns; pandas may add a row for the index.
+    written = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1]
+    if header is None or header is True:
+        count, doubt = _rows_of_numbers(table, bool(written))
+        count = max(count, bool(header))
+        if doubt and not count:
+            warnings.warn(
+                f"{table.source}, line {table.lines[0]} looks like a header, but is read as a "
+                "sample. Pass --header or --no-header to settle it.",
+                stacklevel=2,
+            )
+    else:
+        count = max(header - len(written), 0)
+    if count >= len(table.grid):
+        raise LinbenchError(f"{table.source} has a header and no samples. Pass --no-header.")
+    moved = [
+        Row(line, list(row)) for line, row in zip(table.lines, table.grid[:count], strict=False)
+    ]
+    table.grid, table.lines = table.grid[count:], table.lines[count:]
+
+    table.report_unused(written[-1:])
+    if moved and (header is None or count + len(written) > header):
+        warnings.warn(
+            f"{table.source}: not read as data: line {', '.join(str(row.line) for row in moved)}, "
+            "whose numbers are taken to name the columns. If that is wrong, pass --no-header or "
+            "--header-rows.",
+            stacklevel=2,
+        )
+    if named := written[-1:] or moved[-1:]:
+        return [str(cell).removeprefix("# ") for cell in named[0].cells]
+    return _names_in_comment(table)
+
+
+def _names_in_comment(table: Table) -> list[str]:
+    """As numpy.savetxt and simulation programs write them: '# x y T'."""
+    width = table.grid.shape[1]
+    text = str(table.above[-1].cells[0]) if table.above else ""
+    names = re.split(r"\s+(?![(\[])", text.lstrip("".join(COMMENT_MARKS)).strip())
+    return names if text.startswith(COMMENT_MARKS) and len(names) == width else [""] * width
+
+
+def _rows_of_numbers(table: Table, named: bool) -> tuple[int, bool]:
+    """How many of the first rows are plainly a header; if none, whether the first may be one."""
+    first, rest = table.grid[0], table.grid[1:]
+    if not len(rest):
+        return 0, False
+    values = _sampled_numbers(table)
+    for count in range(min(_MOST_ROWS, len(values) - 2), 0, -1):
+        if all(_is_ordered(row) and _stands_apart(row, values[count:]) for row in values[:count]):
+            return count, False
+    counts = not named and cells.count_up(first[1:] if first[0] == "" else first)
+    if counts and (first[0] == "" or (values[1:] % 1 > 0).any()):  # as pandas numbers columns
+        return 1, False
+    corner = cells.word(first[0]) in INDEX_NAMES | {"sample", "sampleid"}
+    if not named and corner and cells.kind(rest[0, 0]) in ("text", "date"):
+        return 1, False
+    return 0, (counts and len(first) > 1) or (len(values) > 2 and _may_be_header(values, named))
+
+
+def _sampled_numbers(table: Table) -> np.ndarray:
+    """The first rows and a spread of the others, roughly: NaN for whatever is not a number."""
+    count = len(table.grid)
+    rows = sorted({*range(min(count, 12)), *range(0, count, count // 50 + 1)})
+
+    def value(cell: object) -> float | None:
+        point = cells.number(cell, table.decimal or ".")
+        return cells.number(cell, ",") if point is None else point
+
+    values = np.array([[value(cell) for cell in row] for row in table.grid[rows]], float)
+    values[np.isinf(values)] = np.nan
+    return values[:, ~np.isnan(values[1:]).all(axis=0)]
+
+
+def _is_ordered(row: np.ndarray) -> bool:
+    """Whether a row only rises or only falls, as wavelengths, depths and years do."""
+    steps = np.diff(row[~np.isnan(row)])
+    return len(steps) > 1 and steps.all() and abs(np.sign(steps).sum()) == len(steps)
+
+
+def _stands_apart(row: np.ndarray, others: np.ndarray) -> bool:
+    """Whether most of a row is far from anything else in its column."""
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    apart = np.maximum(low - row, row - high) > 10 * (high - low)
+    return 2 * apart.sum() > len(row)
+
+
+def _may_be_header(values: np.ndarray, named: bool) -> bool:
+    def is_axis(row: np.ndarray) -> bool:  # too regular to be chance
+        steps = np.diff(row[~np.isnan(row)])
+        return _is_ordered(row) and (
+            len(steps) >= 7 or (not named and np.allclose(steps, steps[0]))
+        )
+
+    if is_axis(values[0]) and 2 * sum(map(is_axis, values[1:])) < len(values) - 1:
+        return True
+    return not named and len(values) > 3 and _stands_apart(values[0], values[1:])
