@@ -162,3 +162,31 @@ def test_the_papers_fama_french_figures(paper, real_data):
     three = read_fama_french(real_data / "finance" / "F-F_Research_Data_Factors_daily.CSV")
     found = compare_with_fama_french(test, PCA(3).fit_transform(test), three).fama_french
     assert (found.cev, found.balance) == pytest.approx((0.2476, 0.1463), abs=5e-5)
+
+
+@pytest.mark.parametrize("kind", ["log", "simple"])
+@pytest.mark.parametrize("holds", ["returns", "percent returns", "log returns"])
+def test_returns_give_the_same_market_as_their_prices(holds, kind):
+    logs = np.random.default_rng(0).normal(0, 0.02, (41, 2))
+    prices = pd.DataFrame(np.exp(logs.cumsum(0)), pd.bdate_range("2024-01-02", periods=41), [*"AB"])
+    simple = prices.pct_change()[1:]
+    given = {"returns": simple, "percent returns": 100 * simple, "log returns": np.log1p(simple)}
+    found, expected = (
+        MarketDataModule(given[holds], kind, holds=holds),
+        MarketDataModule(prices, kind),
+    )
+    for name in expected.split_names:
+        assert found.dates(name).equals(expected.dates(name))
+        np.testing.assert_allclose(found.split(name).inputs, expected.split(name).inputs, rtol=1e-5)
+
+
+def test_returns_and_prices_are_not_mistaken_for_each_other():
+    days = pd.bdate_range("2024-01-02", periods=20)
+    long = pd.DataFrame({"PERMNO": 7, "date": days, "TICKER": "KO", "RET": [0.01, -0.02] * 10})
+    with pytest.raises(LinbenchError, match="holds='returns'"):
+        MarketDataModule(long).split("train")
+    first = MarketDataModule(long, "simple", holds="returns").split("train").inputs[:2, 0]
+    np.testing.assert_allclose(first, [0.01, -0.02])
+    with pytest.raises(LinbenchError, match="column="), pytest.warns(UserWarning, match="RET"):
+        MarketDataModule(long.assign(PRC=60.0), holds="returns").split("train")
+    assert MarketDataModule(long.assign(PRC=60.0), holds="returns", column="RET").tickers == ["KO"]

@@ -270,3 +270,53 @@ def test_the_distributed_fama_french_file(real_data):
     path = real_data / "finance" / "F-F_Research_Data_Factors_daily.CSV"
     expected = pd.read_csv(path, skiprows=4, index_col=0, dtype={0: str}).dropna() / 100
     same(read_fama_french(path), expected.set_axis(pd.to_datetime(expected.index)))
+
+
+@pytest.mark.parametrize(
+    ("names", "close"), [("o,h,l,c,v", "c"), ("시가,고가,저가,종가,거래량", "종가")]
+)
+def test_one_stock_is_not_silently_a_market(names, close):
+    rows = ["2024-03-08,50,52,49,51,900", "2024-03-11,51,51,48,49,700", "2024-03-13,49,53,49,52,80"]
+    write("\n".join([f"day,{names}", *rows]), "KO.csv")
+    with pytest.warns(UserWarning, match="high and low of one stock.*column="):
+        read_prices("KO.csv")
+    assert read_prices("KO.csv", column=close).to_dict("list") == {"KO": [51, 49, 52]}
+
+
+def test_tickers_whose_prices_never_cross_are_a_market():
+    market = pd.DataFrame({"A": [10, 11, 12], "B": [20, 21, 19], "C": [35, 33, 34]}, DAYS)
+    same(read_prices(market), market)
+
+
+def test_a_second_table_is_named_and_left():
+    with pytest.warns(UserWarning, match="second table starts on line 6"):
+        same(read_prices(write(f"{CLEAN.to_csv()}\nEqual weights\n{(CLEAN + 1).to_csv()}")))
+
+
+def test_tickers_above_two_rows_of_figures():
+    text = ",LOW,NA\n,Last Price,Last Price\nDates,PX_LAST,PX_LAST\n" + CLEAN.to_csv(header=False)
+    with pytest.warns(UserWarning, match="not read as data: line 2"):
+        same(read_prices(write(text)))
+
+
+def test_each_sheet_may_be_a_ticker_but_not_a_period():
+    def save(sheets):
+        with pd.ExcelWriter("book.xlsx") as book:
+            for name, prices in sheets.items():
+                prices.rename("Close").to_excel(book, sheet_name=name)
+        return "book.xlsx"
+
+    same(read_prices(save(CLEAN)))
+    with pytest.raises(LinbenchError, match="Name one"):
+        read_prices(save({"Early": CLEAN["LOW"][:1], "Late": CLEAN["LOW"][1:]}))
+
+
+def test_a_strict_workbook_is_named():
+    CLEAN.to_excel("plain.xlsx")
+    usual = b"schemas.openxmlformats.org/officeDocument/2006"
+    with zipfile.ZipFile("plain.xlsx") as plain, zipfile.ZipFile("strict.xlsx", "w") as strict:
+        for name in plain.namelist():
+            content = plain.read(name).replace(usual, b"purl.oclc.org/ooxml/officeDocument")
+            strict.writestr(name, content)
+    with pytest.raises(LinbenchError, match=r"Strict.*ordinary Excel workbook"):
+        read_prices("strict.xlsx")

@@ -8,13 +8,13 @@ import pandas as pd
 
 from linbench.data.finance.layouts import date_column
 from linbench.data.finance.prices import combine
+from linbench.data.finance.returns import MISSING_CODES
 from linbench.errors import LinbenchError
 from linbench.files import cells
 from linbench.files.tables import listed, read_table
 from linbench.storage import PathLike
 
 _NAMES = {cells.word(name): name for name in ("Mkt-RF", "SMB", "HML", "RMW", "CMA", "RF")}
-_MISSING = (-99.99, -999.0)
 
 
 def read_fama_french(
@@ -55,7 +55,9 @@ def read_fama_french(
         warnings.warn(f"{table.source}: not read as factors: column {listed(aside)}.", stacklevel=2)
     values = table.numbers(columns)
     signed = np.char.endswith(table.grid[:, columns].astype(str), "%")  # already over 100
-    values = np.where(np.isin(values, _MISSING), np.nan, np.where(signed, values, values / 100))
+    values = np.where(
+        np.isin(values, MISSING_CODES), np.nan, np.where(signed, values, values / 100)
+    )
     if len(values) >= 20 and not (abs(values) > 0.002).any():  # no month has been so quiet
         raise LinbenchError(
             f"{table.source} seems to hold fractions, not percentages. Use the file as "

@@ -53,7 +53,13 @@ def header_rows(above: Sequence[Row], labels: Sequence[int]) -> tuple[list[Row],
     def names_values(row: Row) -> bool:
         return any(cell != "" for place, cell in enumerate(row.cells) if place not in labels)
 
-    rows = [row for row in above if names_values(row)][-2:]
+    def names_only_figures(row: Row) -> bool:
+        return all(is_figure(str(c)) for place, c in enumerate(row.cells) if place not in labels)
+
+    rows = [row for row in above if names_values(row)]
+    if len(rows) > 2 and all(map(names_only_figures, rows[-2:])):  # 'Last Price' over 'PX_LAST'
+        del rows[-2]
+    rows = rows[-2:]
     return rows, [row for row in above[-1:] if rows and not names_values(row)]
 
 

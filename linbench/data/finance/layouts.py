@@ -35,6 +35,7 @@ def price_series(
         # DAY and TIME are tickers too, but prices are seldom all whole numbers.
         and not (word in DATE_NAMES and "".join(map(str, [0, *table.grid[:, place]])).isdigit())
         and not (place < when and word in INDEX_NAMES)
+        and not (who is not None and word in TICKER_NAMES)  # another code for the same stock
     ]
     if not values:
         raise LinbenchError(
@@ -60,6 +61,7 @@ def price_series(
         p for p, each in zip(values, headings, strict=True) if column or is_figure(each.figure)
     ]
     known += [p for p in range(when) if p not in values and cells.count_up(table.grid[:, p])]
+    known += [p for p, word in enumerate(words) if word in TICKER_NAMES and who is not None]
     if aside := sorted({*range(len(words))} - {when, who, *chosen, *known}):
         shown = listed(
             f"{i + 1} ({used[-1].cells[i] if used else ''})".removesuffix(" ()") for i in aside
@@ -71,6 +73,8 @@ def price_series(
         where = table.where(bad[0, 0], list(chosen)[bad[0, 1]])
         raise LinbenchError(f"{where} is infinite. Correct it, or leave it empty.")
     if who is None:
+        if not any(each.figure for each in headings):
+            _warn_of_one_stock(table.source, list(chosen.values()), prices)
         for ticker, each in zip(chosen.values(), prices.T, strict=True):
             yield pd.Series(each, dates, name=ticker or name)
         return
@@ -79,6 +83,25 @@ def price_series(
         raise LinbenchError(f"{table.where(blank[0], who)} names no ticker. Fill it in.")
     for ticker, each in pd.Series(prices[:, 0], dates).groupby(tickers, sort=False):
         yield each.rename(str(ticker))
+
+
+def _warn_of_one_stock(source: str, names: list[str], prices: np.ndarray) -> None:
+    """In any language, a day's high and low lie close together, with its other prices between."""
+    prices = prices[(prices > 0).all(axis=1)]
+    if len(names) > 12 or len(prices) < 2:  # among many tickers, some are in order by chance
+        return
+    above = (prices[:, :, None] >= prices[:, None, :]).mean(axis=0) >= 0.98
+    np.fill_diagonal(above, False)
+    between = above.astype(int) @ above
+    for high, low in sorted(map(tuple, np.argwhere(between)), key=lambda pair: -between[pair]):
+        if np.median(prices[:, high] / prices[:, low]) < 1.15:
+            warnings.warn(
+                f"{source}: its columns are read as tickers, but {names[high]} and {names[low]} "
+                "look like the high and low of one stock. If so, pass column= with the name of "
+                f"its close, one of: {listed(names)}.",
+                stacklevel=4,
+            )
+            return
 
 
 def _column_words(table: Table) -> list[str]:

@@ -6,7 +6,7 @@ import numbers
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,15 @@ from typing_extensions import override
 from linbench.data.finance import universe
 from linbench.data.finance.daily import DailyDataModule
 from linbench.data.finance.prices import read_prices
-from linbench.data.finance.returns import daily_returns, report_clipping
+from linbench.data.finance.returns import daily_returns, given_returns, report_clipping
 from linbench.data.finance.yahoo import yahoo_prices
 from linbench.errors import LinbenchError, whole_number
 from linbench.files.tables import listed
 from linbench.storage import PathLike, data_folder
 
 _PAPER_FILE = "prices_paper194.csv"
+
+Holds = Literal["prices", "returns", "percent returns", "log returns"]
 
 
 class MarketDataModule(DailyDataModule):
@@ -33,6 +35,9 @@ class MarketDataModule(DailyDataModule):
         prices: A file, folder or frame that `read_prices` takes. Without it, the paper's market
             is read from `prices_paper194.csv` in the data folder if that is there; otherwise
             prices come from Yahoo Finance, through a cache in the data folder.
+        returns: The kind of return that the samples are.
+        holds: What the numbers in `prices` are. "returns" are simple ones, with 0.01 for 1%.
+        column: The heading of those numbers, as in `read_prices`.
         tickers: By default all of `prices`, or the paper's.
         exclude: Tickers to leave out.
         start: The day of the first price, as YYYY-MM-DD. Returns begin a day later.
@@ -48,6 +53,8 @@ class MarketDataModule(DailyDataModule):
         prices: PathLike | pd.DataFrame | None = None,
         returns: Literal["log", "simple"] = "log",
         *,
+        holds: Holds = "prices",
+        column: str | None = None,
         tickers: Iterable[str] | None = None,
         exclude: Iterable[str] = (),
         start: str | datetime.date | None = None,
@@ -71,9 +78,14 @@ class MarketDataModule(DailyDataModule):
         )
         if returns not in ("log", "simple"):
             raise LinbenchError(f"returns is {returns!r}; pass 'log' or 'simple'.")
+        if holds not in get_args(Holds):
+            raise LinbenchError(f"holds is {holds!r}; pass one of {get_args(Holds)}.")
+        if prices is None and (holds != "prices" or column is not None):
+            raise LinbenchError("holds= and column= describe your own file or frame. Pass it too.")
         if clip is not None and not (isinstance(clip, numbers.Real) and clip > 0):
             raise LinbenchError(f"clip is {clip!r}; pass a number above 0, or None.")
         self.returns, self.clip = returns, clip
+        self.holds, self.column = holds, column
         self.max_fill = whole_number("max_fill", max_fill, 0)
         self.data_dir, self.progress = data_folder(data_dir), progress
         self._source = prices
@@ -87,14 +99,14 @@ class MarketDataModule(DailyDataModule):
 
     @functools.cached_property
     def prices(self) -> pd.DataFrame:
-        """Dates × tickers, before any filling."""
+        """Dates × tickers, before any filling: whatever `holds` says they are."""
         source = self._paper_file() if self._source is None else self._source
         if source is None:
             assert self.start
             assert self.end
             tickers = self._choose(self._wanted or universe.SECTORS)
             return yahoo_prices(tickers, self.start, self.end, self.data_dir, self.progress)
-        prices = read_prices(source)
+        prices = read_prices(source, column=self.column)
         tickers = self._choose(universe.SECTORS if self._is_paper else self._wanted or prices)
         name = "prices" if isinstance(source, pd.DataFrame | pd.Series) else source
         if absent := [ticker for ticker in tickers if ticker not in prices]:
@@ -135,7 +147,11 @@ class MarketDataModule(DailyDataModule):
 
     @functools.cached_property
     def _returns(self) -> pd.DataFrame:
-        returns = daily_returns(self.prices, log=self.returns == "log", max_fill=self.max_fill)
+        log = self.returns == "log"
+        if self.holds == "prices":
+            returns = daily_returns(self.prices, log=log, max_fill=self.max_fill)
+        else:
+            returns = given_returns(self.prices, self.holds, log=log)
         if self.clip is None:
             return returns
         if not self._is_paper:  # there, clipping is part of the published experiment

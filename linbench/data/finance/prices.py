@@ -1,9 +1,10 @@
 """A user's own prices, from a file, a folder of files, or a frame."""
 
 import collections
+import functools
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from linbench.data.finance.layouts import price_series
 from linbench.errors import LinbenchError
 from linbench.files import cells
+from linbench.files.sheets import SeveralSheetsError
 from linbench.files.tables import existing, frame_table, listed, read_table
 from linbench.storage import PathLike
 
@@ -38,7 +40,7 @@ def read_prices(
         dayfirst: Whether 01/02/2024 is in February.
         decimal: The decimal mark, '.' or ','.
         encoding: Of a text file that has no byte-order mark and is not UTF-8.
-        sheet: Of a workbook with several.
+        sheet: Of a workbook with several, unless each holds the history of one ticker.
 
     Example:
         >>> long = {"date": ["2024-01-03", "2024-01-02"], "symbol": "KO", "close": ["$61", "$60"]}
@@ -51,11 +53,32 @@ def read_prices(
     if not isinstance(path, str | os.PathLike):
         raise LinbenchError(f"Prices are a {type(path).__name__}; pass a path or a pandas frame.")
     path = existing(path, folder=True)
+
+    def read(file: Path, sheet: str | None, name: str) -> list[pd.Series]:
+        table = read_table(file, sheet=sheet, encoding=encoding, decimal=decimal)
+        return list(price_series(table, name, column=column, dayfirst=dayfirst))
+
     series: list[pd.Series] = []
     for file in _files(path) if path.is_dir() else [path]:
-        table = read_table(file, sheet=sheet, encoding=encoding, decimal=decimal)
-        series += price_series(table, _stem(file), column=column, dayfirst=dayfirst)
+        try:
+            series += read(file, sheet, _stem(file))
+        except SeveralSheetsError as several:
+            series += _ticker_per_sheet(several, functools.partial(read, file))
     return combine(series, str(path))
+
+
+def _ticker_per_sheet(
+    several: SeveralSheetsError, read: Callable[[str, str], list[pd.Series]]
+) -> list[pd.Series]:
+    """Only if each sheet holds one ticker's history, and the sheets are not its periods."""
+    try:
+        series = [each for sheet in several.sheets for each in read(sheet, sheet)]
+    except LinbenchError as error:
+        raise LinbenchError(f"{several} Not all can be read as prices: {error}") from error
+    named = bool(series) and [each.name for each in series] == several.sheets
+    if not named or series[0].index.intersection(series[1].index).empty:
+        raise several
+    return series
 
 
 def combine(series: Iterable[pd.Series], source: str) -> pd.DataFrame:

@@ -8,17 +8,48 @@ import pandas as pd
 from linbench.errors import LinbenchError
 from linbench.files.tables import listed
 
+MISSING_CODES = (-99.99, -999.0)  # in the files of the Kenneth R. French Data Library
+
 
 def daily_returns(prices: pd.DataFrame, *, log: bool, max_fill: int) -> pd.DataFrame:
     """Returns on the days when every ticker has one, after carrying prices `max_fill` days on."""
     if (bad := prices <= 0).any(axis=None):
         raise LinbenchError(
-            f"Prices of zero or less have no return: {_days_by_ticker(bad)}. Pass prices, not "
-            "returns, and leave missing ones empty."
+            f"Prices of zero or less have no return: {_days_by_ticker(bad)}. Leave missing "
+            "prices empty. If these are not prices but returns, pass holds='returns'."
         )
     filled = prices.ffill(limit=max_fill) if max_fill else prices
-    ratios = (filled / filled.shift()).iloc[1:]
-    absent = ratios.isna()
+    ratios = _whole_days((filled / filled.shift()).iloc[1:])
+    if (carried := filled.notna() & prices.isna()).any(axis=None):
+        warnings.warn(
+            f"Missing prices were filled with the last known one: {_days_by_ticker(carried)}.",
+            stacklevel=2,
+        )
+    return np.log(ratios) if log else ratios - 1
+
+
+def given_returns(values: pd.DataFrame, holds: str, *, log: bool) -> pd.DataFrame:
+    """Returns as a file has them, on the days when every ticker has one. None is filled in."""
+    if holds == "percent returns":
+        values = values.mask(values.isin(MISSING_CODES)) / 100
+    if (typical := values.abs().stack().median()) > 0.2:
+        raise LinbenchError(
+            f"With holds={holds!r}, a typical day's return would be {typical:.0%}. Pass column= "
+            "to name the returns, or holds='percent returns' or holds='prices' if they are those."
+        )
+    if holds != "log returns" and (ruin := values <= -1).any(axis=None):
+        raise LinbenchError(
+            f"Returns of -100% or less: {_days_by_ticker(ruin)}. Leave missing ones empty, or "
+            "pass holds='percent returns' if they are percentages."
+        )
+    values = _whole_days(values)
+    if log == (holds == "log returns"):
+        return values
+    return np.log1p(values) if log else np.expm1(values)
+
+
+def _whole_days(returns: pd.DataFrame) -> pd.DataFrame:
+    absent = returns.isna()
     lost, void = absent.any(axis=1), absent.all(axis=1)
     if (lost & ~void).sum() > (~lost).sum():
         raise LinbenchError(
@@ -26,18 +57,13 @@ def daily_returns(prices: pd.DataFrame, *, log: bool, max_fill: int) -> pd.DataF
             f"{_days_by_ticker(absent[~void])}. Pass exclude= to leave tickers out, or start= and "
             "end= for a period that all of them cover."
         )
-    if (carried := filled.notna() & prices.isna()).any(axis=None):
-        warnings.warn(
-            f"Missing prices were filled with the last known one: {_days_by_ticker(carried)}.",
-            stacklevel=2,
-        )
     if lost.any():
         warnings.warn(
             f"{lost.sum()} of {len(lost)} days are left out, for want of a return: "
             f"{_days_by_ticker(absent)}. Pass exclude= to leave out the tickers instead.",
             stacklevel=2,
         )
-    return np.log(ratios[~lost]) if log else ratios[~lost] - 1
+    return returns[~lost]
 
 
 def report_clipping(returns: pd.DataFrame, clip: float) -> None:
