@@ -98,10 +98,16 @@ def read_labelled(
         ) from error
 
 
+def has_columns(path: Path) -> bool:
+    """Whether a name after the file's colon picks columns, and not an array or a sheet."""
+    form = format_of(existing(path, folder=True))
+    return form == "Parquet" or (form == "table" and not is_workbook(path))
+
+
 def _read_text(path: Path, name: str | None, layout: Layout) -> Labelled:
     from linbench.files.columns import from_table
 
-    sheet, columns = (name, None) if is_workbook(path) else (None, name)
+    sheet, columns = (None, name) if has_columns(path) else (name, None)
     table = read_table(path, sheet=sheet, encoding=layout.encoding, decimal=layout.decimal)
     return _oriented(from_table(table, layout, columns), layout)
 
@@ -225,7 +231,7 @@ def _warn_of_other_axis(
     for name, other in arrays.items():
         if not stored.dims and name.rpartition("/")[2].lower() in _TIME_NAMES:
             times += [axis for axis, n in enumerate(stored.shape) if n == math.prod(other.shape)]
-    if not times and stored.shape[taken[-1]] == 1:
+    if not times and not stored.dims and stored.shape[taken[-1]] == 1:  # MATLAB's row vectors
         times = [axis for axis, length in enumerate(stored.shape) if length > 1]
     if times and taken[-1] not in times:
         warnings.warn(

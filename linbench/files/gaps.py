@@ -9,6 +9,7 @@ import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.files.labelled import Labelled
+from linbench.files.tables import listed
 
 # Undeclared marks of a missing value: nines, the end of a type's range, or a vast size.
 _CODE = re.compile(r"-9\.99+|-99+(\.9+|\.25)?|999+(\.9+)?|99\.9+|-?3276[78]|65535|.*e\+[23]\d+")
@@ -55,6 +56,24 @@ def _is_outlier(values: np.ndarray, code: float, cells: np.ndarray) -> bool:
     return False
 
 
+def without_blank_samples(*sides: Labelled) -> list[Labelled]:
+    """Without the samples of which some side, input or target, is missing altogether."""
+    kept = np.ones(len(sides[0].values), bool)
+    for side in sides:
+        if has_gaps(side.values):
+            blank = kept & np.isnan(side.values).reshape(len(kept), -1).all(axis=1)
+            if blank.any():
+                warnings.warn(
+                    f"{side.source}: left out, because every value is missing: "
+                    f"{listed(map(side.where, np.flatnonzero(blank).tolist()))}.",
+                    stacklevel=2,
+                )
+            kept &= ~blank
+    if not kept.any():
+        raise LinbenchError("Every sample has a missing input or target. Check the files.")
+    return list(sides) if kept.all() else [side.take(np.flatnonzero(kept)) for side in sides]
+
+
 def has_gaps(values: np.ndarray) -> bool:
     """Whether any value is NaN. It takes no copy of the values."""
     return values.dtype.kind == "f" and bool(np.isnan(values.min()))
@@ -81,7 +100,9 @@ def report_gaps(data: Labelled) -> None:
         )
 
 
-def filled(values: np.ndarray, training: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def filled(
+    values: np.ndarray, training: slice | np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The values with each gap filled by its cell's mean over the samples `training`; and a mask.
 
     The mask is true for the values that count, and is None if all do. A cell that is missing from

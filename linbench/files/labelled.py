@@ -50,7 +50,8 @@ class Labelled:
         names: For each column, which is to say along the second axis: its place in the file, and
             its name.
         runs: Each sample's trajectory, counted from 0.
-        lines: The line of the file that each sample is on.
+        lines: The line of the file that each sample is on, if it is a table.
+        origins: Where each sample lay in the file, if they have been picked or sorted since.
     """
 
     source: str
@@ -59,6 +60,7 @@ class Labelled:
     names: Mapping[int, str] | None = None
     runs: np.ndarray | None = None
     lines: np.ndarray | None = None
+    origins: np.ndarray | None = None
 
     @property
     def columns(self) -> Mapping[int, str]:
@@ -67,13 +69,16 @@ class Labelled:
 
     def where(self, sample: int) -> str:
         """A sample's place, for a message."""
-        return f"sample {sample}" if self.lines is None else f"line {self.lines[sample]}"
+        if self.lines is not None:
+            return f"line {self.lines[sample]}"
+        return f"sample {sample if self.origins is None else self.origins[sample]}"
 
     def take(self, samples: np.ndarray) -> Self:
         """These samples, in this order."""
         parts = {name: getattr(self, name) for name in ("values", "labels", "runs", "lines")}
         taken = {name: part[samples] for name, part in parts.items() if part is not None}
-        return dataclasses.replace(self, **taken)
+        origins = samples if self.origins is None else self.origins[samples]
+        return dataclasses.replace(self, **taken, origins=origins)
 
     def only(self, keys: Iterable[Key]) -> Self:
         """These columns, in this order."""
@@ -152,8 +157,11 @@ def paired(inputs: Labelled, targets: Labelled) -> Labelled:
     return targets
 
 
-def in_time_order(series: Labelled) -> Labelled:
-    """One trajectory after another, each from its first step to its last."""
+def in_time_order(series: Labelled, remedy: str) -> Labelled:
+    """One trajectory after another, each from its first step to its last.
+
+    `remedy` is for times that repeat, and names the caller's options.
+    """
     runs = np.zeros(len(series.values), int) if series.runs is None else series.runs
     times = series.labels
     if times is not None and times.dtype.kind not in "Mf":
@@ -162,13 +170,15 @@ def in_time_order(series: Labelled) -> Labelled:
     if times is not None:
         if times.dtype.kind == "M":  # other numbers may be names, whose order means nothing
             order = np.lexsort((times, runs))
-        _check_steps(series, times, order, runs)
+        _check_steps(series, times, order, runs, remedy)
     if not np.array_equal(order, grouped):
         warnings.warn(f"{series.source} was not in time order, and was sorted.", stacklevel=2)
     return series if (np.diff(order) == 1).all() else series.take(order)
 
 
-def _check_steps(series: Labelled, times: np.ndarray, order: np.ndarray, runs: np.ndarray) -> None:
+def _check_steps(
+    series: Labelled, times: np.ndarray, order: np.ndarray, runs: np.ndarray, remedy: str
+) -> None:
     within = np.diff(runs[order]) == 0
     steps, later = np.diff(times[order])[within].astype(float), order[1:][within]
     if not len(steps):
@@ -181,9 +191,7 @@ def _check_steps(series: Labelled, times: np.ndarray, order: np.ndarray, runs: n
     # A clock that is put back repeats an hour; more repeats mean that series are mixed.
     if (steps < 0).any() or (steps == 0).mean() > 0.01:
         raise LinbenchError(
-            f"{series.source}: time repeats or runs backwards at {first(steps <= 0)}. If it holds "
-            "several series, say what tells them apart with --trajectories. Otherwise sort it, "
-            "or pass --by-position to take the rows as they stand."
+            f"{series.source}: time repeats or runs backwards at {first(steps <= 0)}. {remedy}"
         )
     if (uneven := abs(steps / np.median(steps) - 1) > 0.5).any():
         warnings.warn(

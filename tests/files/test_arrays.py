@@ -1,18 +1,62 @@
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
+import scipy.sparse
+import torch
 import xarray as xr
+import zarr
+from PIL import Image
 
 from linbench.errors import LinbenchError
-from linbench.files.arrays import parse_array_spec, read_array
+from linbench.files.arrays import parse_array_spec, read_array, read_labelled
+from tests.processes import python
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 VALUES = np.random.default_rng(0).normal(size=(6, 3)).round(4)
 FRAME = pd.DataFrame(VALUES, columns=["a", "b", "c"])
+
+
+def save_hdf5(name, arrays, **attrs):
+    with h5py.File(name, "w") as file:
+        for key, values in arrays.items():
+            file.create_dataset(key, data=values).attrs.update(attrs)
+
+
+def save_matlab_73(name):
+    with h5py.File(name, "w", userblock_size=512) as file:
+        file.create_dataset("u", data=VALUES.T).attrs["MATLAB_class"] = np.bytes_("double")
+        file.create_dataset("note", data=[[104], [105]]).attrs["MATLAB_class"] = np.bytes_("char")
+    with Path(name).open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_zarr(name):
+    xr.DataArray(VALUES, {"t": range(6)}, ("t", "x"), "u").to_zarr(name, consolidated=False)
+
+
 WRITERS = {
+    "v4.mat": lambda name: scipy.io.savemat(name, {"u": VALUES}, format="4"),
+    "v5.mat": lambda name: scipy.io.savemat(name, {"u": VALUES, "note": "hi"}, do_compression=True),
+    "struct.mat": lambda name: scipy.io.savemat(name, {"run": {"u": VALUES, "note": "hi"}}),
+    "sparse.mat": lambda name: scipy.io.savemat(name, {"u": scipy.sparse.csc_array(VALUES)}),
+    "v73.mat": save_matlab_73,
+    "text.mat": lambda name: np.savetxt(name, VALUES),
+    "group.h5": lambda name: save_hdf5(name, {"run/fields/u": VALUES}),
+    "group.nc": lambda name: xr.DataArray(VALUES).to_netcdf(name, group="run", engine="h5netcdf"),
+    "array.zarr": lambda name: zarr.save_array(name, VALUES),
+    "group.zarr": lambda name: zarr.save_group(name, u=VALUES, zarr_format=2),
+    "labelled.zarr": save_zarr,
+    "table.parquet": lambda name: FRAME.to_parquet(name),
+    "tensor.pt": lambda name: torch.save(torch.tensor(VALUES, requires_grad=True), name),
+    "nested.pt": lambda name: torch.save({"run": [torch.tensor(VALUES)], "epoch": 3}, name),
+    "old.pt": lambda name: torch.save(
+        torch.tensor(VALUES), name, _use_new_zipfile_serialization=False
+    ),
     "plain.npy": lambda name: np.save(name, VALUES),
     "one.npz": lambda name: np.savez_compressed(name, VALUES),
     "one.nc": lambda name: xr.DataArray(VALUES).to_netcdf(name, engine="h5netcdf"),
@@ -32,7 +76,10 @@ def test_every_format_gives_the_array(name):
     np.testing.assert_array_equal(read_array(name), VALUES)
 
 
-@pytest.mark.parametrize("name", ["plain.npy", "one.npz", "one.nc", "header.csv.gz", "book.xlsx"])
+@pytest.mark.parametrize(
+    "name",
+    "plain.npy one.npz one.nc header.csv.gz book.xlsx v5.mat table.parquet tensor.pt".split(),
+)
 def test_a_file_cut_short_is_named(name):
     WRITERS[name](name)
     Path(name).write_bytes(Path(name).read_bytes()[:-40])
@@ -116,7 +163,8 @@ def test_nothing_is_unpickled():
     np.save("objects.npy", np.array([Trap()]))
     np.savez("objects.npz", np.array([Trap()]))
     pd.to_pickle(Trap(), "object.pkl")
-    for name in ("objects.npy", "objects.npz", "object.pkl"):
+    torch.save({"x": Trap()}, "object.pt")
+    for name in ("objects.npy", "objects.npz", "object.pkl", "object.pt"):
         with pytest.raises(LinbenchError, match="pickled"):
             read_array(name)
     assert not Path("unpickled").exists()
@@ -151,3 +199,120 @@ def test_a_name_follows_the_last_colon_that_is_not_part_of_the_path():
     assert parse_array_spec(r"C:\data\runs.npy") == (Path(r"C:\data\runs.npy"), None)
     np.savez("runs.npz", **{"a:b": VALUES})
     assert parse_array_spec("runs.npz:a:b") == (Path("runs.npz"), "a:b")
+
+
+def test_the_readers_do_not_import_torch():
+    WRITERS["group.h5"]("a.h5"), FRAME.to_csv("a.csv")
+    code = "import sys; from linbench.files.arrays import read_array as r; r('a.h5'); r('a.csv')"
+    assert python("-c", f"{code}; print('torch' in sys.modules)").stdout.strip() == "False"
+
+
+def test_arrays_in_groups_are_listed_with_their_shapes():
+    save_hdf5("a.h5", {"x": VALUES[0], "fields/u": VALUES})
+    with pytest.raises(LinbenchError, match=r"fields/u \(6, 3\), x \(3,\).*a\.h5:fields/u"):
+        read_array("a.h5")
+    np.testing.assert_array_equal(read_array("a.h5", variable="/fields/u"), VALUES)
+
+
+def test_any_axis_can_hold_the_samples():
+    cube = np.arange(24.0).reshape(2, 3, 4)
+    np.savez("a.npz", u=cube, t=np.arange(4))
+    with pytest.warns(UserWarning, match="may lie along axis 2.*--sample-dim"):
+        read_array("a.npz", variable="u")
+    for axis in (2, "2", "-1"):
+        found = read_array("a.npz", variable="u", sample_dim=axis)
+        np.testing.assert_array_equal(found, cube.transpose(2, 0, 1))
+    with pytest.raises(LinbenchError, match="a number from 0 to 2"):
+        read_array("a.npz", variable="u", sample_dim="3")
+    FRAME.to_csv("a.csv", index=False)
+    np.testing.assert_array_equal(read_array("a.csv", sample_dim=1), VALUES.T)
+
+
+NAN = np.nan
+PACKED = {"scale_factor": 0.5, "add_offset": 10.0}
+
+
+@pytest.mark.parametrize("form", ["scipy", "h5netcdf", "plain"])
+@pytest.mark.parametrize(
+    ("stored", "attrs", "expected"),
+    [
+        (np.float32([1, -99.9, 3]), {"missing_value": -99.9}, [1, NAN, 3]),
+        (np.float32([0.5, 9, -1]), {"valid_range": [0.0, 0.5]}, [0.5, NAN, NAN]),
+        (np.int16([1, 9, -1]), {"valid_min": np.int16(0)}, [1, 9, NAN]),
+        (np.int16([2, 9, -1]), PACKED | {"valid_max": np.int16(4)}, [11, NAN, 9.5]),
+        (np.int16([2, 9, -1]), PACKED | {"valid_range": [10.0, 15.0]}, [11, 14.5, NAN]),
+        (np.int16([2, 9, -1]), PACKED | {"_FillValue": np.int16(-1)}, [11, 14.5, NAN]),
+        (np.int8([2, -2, -1]), {"_Unsigned": "true", "_FillValue": np.int8(-1)}, [2, 254, NAN]),
+    ],
+)
+def test_fill_values_and_valid_ranges_are_heeded(stored, attrs, expected, form):
+    if form == "plain":
+        save_hdf5("a", {"u": stored}, **attrs)
+    else:
+        dataset = xr.Dataset({"u": ("time", stored, attrs)})
+        dataset.to_netcdf("a", engine=form)
+    np.testing.assert_array_equal(read_array("a"), expected)
+
+
+def test_what_was_never_written_is_missing():
+    with scipy.io.netcdf_file("a.nc", "w") as file:
+        file.createDimension("time", 2)
+        file.createVariable("u", "f", ["time"])[:] = [1, 9.96921e36]
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("u", (2,), "f4", fillvalue=-7)[0] = 1
+    for name in ("a.nc", "a.h5"):
+        np.testing.assert_array_equal(read_array(name), [1, NAN])
+
+
+def test_a_size_is_refused_before_anything_is_read():
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("u", (10**7, 10**7), "f4", chunks=(10, 10))
+    with pytest.raises(LinbenchError, match=r"400,000\.0 GB"):
+        read_array("a.h5")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("wind", b"GRIB\0\0\0\x02", "GRIB.*cdo"),
+        ("scan.nii.gz", b"\x1f\x8b", "NIfTI.*nibabel"),
+        ("cat.png", b"\x89PNG", "folder of images"),
+        ("a.feather", b"ARROW1", "to_parquet"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(name, content, message):
+    Path(name).write_bytes(content)
+    with pytest.raises(LinbenchError, match=message):
+        read_array(name)
+
+
+def test_a_folder_of_images():
+    Path("frames").mkdir()
+    pixels = np.random.default_rng(0).integers(256, size=(3, 4, 5, 3), dtype=np.uint8)
+    for number, image in zip((1, 2, 10), pixels, strict=True):
+        Image.fromarray(image).save(f"frames/{number}.png")
+    found = read_labelled("frames")
+    np.testing.assert_allclose(found.values, pixels.transpose(0, 3, 1, 2) / 255, rtol=1e-6)
+    assert found.labels.tolist() == ["1", "2", "10"]
+    Image.new("RGB", (2, 2)).save("frames/11.png")
+    with pytest.raises(LinbenchError, match=r"11\.png has 2 × 2 pixels"):
+        read_array("frames")
+
+
+def test_images_of_16_bits_keep_their_values():
+    Path("frames").mkdir()
+    Image.fromarray(np.uint16([[3, 40000]])).save("frames/a.png")
+    assert read_array("frames").tolist() == [[[3, 40000]]]
+
+
+def test_real_files_match_their_libraries(real_data):
+    folder = real_data / "fields"
+    with pytest.warns(UserWarning, match="line 1, 2|column 1"):
+        honey = read_array(folder / "Honey2021.csv")
+    expected = pd.read_csv(folder / "Honey2021.csv", sep=";", skiprows=1, index_col=0)
+    np.testing.assert_allclose(honey, expected)
+    burgers = read_array(folder / "burgers_shock.mat", variable="usol", sample_dim=1)
+    np.testing.assert_array_equal(burgers, scipy.io.loadmat(folder / "burgers_shock.mat")["usol"].T)
+    with xr.open_dataset(folder / "ostia_monthly.nc") as ostia:
+        found = read_array(folder / "ostia_monthly.nc")
+        np.testing.assert_array_equal(found, ostia["surface_temperature"])
