@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     )
     from linbench.data.forecast import ForecastDataModule
     from linbench.data.medmnist import MedMNISTDataModule
+    from linbench.data.series import SeriesDataModule
     from linbench.data.swe import ShallowWaterDataModule
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "ForecastDataModule",
     "MarketDataModule",
     "MedMNISTDataModule",
+    "SeriesDataModule",
     "ShallowWaterDataModule",
     "SyntheticMarketDataModule",
     "read_fama_french",
@@ -41,6 +43,7 @@ __getattr__, __dir__ = lazy_exports(
         ],
         "forecast": ["ForecastDataModule"],
         "medmnist": ["MedMNISTDataModule"],
+        "series": ["SeriesDataModule"],
         "swe": ["ShallowWaterDataModule"],
     },
 )

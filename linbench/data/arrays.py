@@ -86,13 +86,13 @@ class ArrayDataModule(SplitDataModule):
         return Split(tensors[0], tensors[-1])
 
 
-def _is_xarray(value: Any, kind: str) -> bool:
+def is_xarray(value: Any, kind: str) -> bool:
     xarray = sys.modules.get("xarray")  # if it was never imported, nobody holds its data
     return xarray is not None and isinstance(value, getattr(xarray, kind))
 
 
 def _is_splits(value: Any) -> bool:
-    return isinstance(value, Mapping) and not _is_xarray(value, "Dataset")
+    return isinstance(value, Mapping) and not is_xarray(value, "Dataset")
 
 
 def _split_names(inputs: Any, targets: Any) -> list[str]:
@@ -110,8 +110,8 @@ def _paired(
 ) -> tuple[dict[str, Any], int]:
     """The inputs, and the targets if there are any, by the names that messages use; their count."""
     given = {f"inputs{suffix}": inputs} | ({} if targets is None else {f"targets{suffix}": targets})
-    arrays = {label: _samples_first(value, sample_dim, label) for label, value in given.items()}
-    if sample_dim is not None and not any(_is_xarray(a, "DataArray") for a in arrays.values()):
+    arrays = {label: samples_first(value, sample_dim, label) for label, value in given.items()}
+    if sample_dim is not None and not any(is_xarray(a, "DataArray") for a in arrays.values()):
         raise LinbenchError("sample_dim is for xarray data; put other arrays' samples first.")
     counts = {label: len(array) for label, array in arrays.items()}
     if len(set(counts.values())) > 1:
@@ -120,9 +120,9 @@ def _paired(
     return arrays, counts[f"inputs{suffix}"]
 
 
-def _samples_first(value: Any, sample_dim: str | None, label: str) -> Any:
+def samples_first(value: Any, sample_dim: str | None, label: str) -> Any:
     """Something with a shape that can be indexed by sample; lazy xarray data stays lazy."""
-    if _is_xarray(value, "Dataset"):
+    if is_xarray(value, "Dataset"):
         dims = {name: variable.dims for name, variable in value.data_vars.items()}
         if len({frozenset(each) for each in dims.values()}) != 1:
             raise LinbenchError(
@@ -133,7 +133,7 @@ def _samples_first(value: Any, sample_dim: str | None, label: str) -> Any:
         value = value.to_dataarray().transpose(*order[:1], "variable", *order[1:])
         if sample_dim in order:
             value = value.transpose(sample_dim, "variable", ...)
-    if _is_xarray(value, "DataArray"):
+    if is_xarray(value, "DataArray"):
         if sample_dim is not None and sample_dim not in value.dims:
             raise LinbenchError(f"{label} has no dimension {sample_dim!r}; it has {value.dims}.")
         value = value if sample_dim is None else value.transpose(sample_dim, ...)

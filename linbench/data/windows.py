@@ -1,8 +1,15 @@
 """Forecasting windows: the last steps of a series as input, and the next ones as target."""
 
+import math
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
 from torch import Tensor
 
 from linbench.errors import LinbenchError, whole_number
+
+SplitBy = Literal["time", "trajectory"]
 
 
 def windows(series: Tensor, lookback: int, horizon: int) -> tuple[Tensor, Tensor]:
@@ -26,3 +33,66 @@ def windows(series: Tensor, lookback: int, horizon: int) -> tuple[Tensor, Tensor
         )
     whole = series.unfold(0, span, 1).movedim(-1, 1)
     return whole[:, :lookback], whole[:, lookback:]
+
+
+def held_out_count(count: int, fraction: float) -> int:
+    """How many of `count` items a fraction holds out: at least that share of them."""
+    return math.ceil(round(count * fraction, 6))
+
+
+def owners(runs: np.ndarray, fractions: Sequence[float], by: SplitBy) -> np.ndarray:
+    """Each step's split: 0 for training, then 1, 2, ... for the parts that `fractions` hold out."""
+    if by not in ("time", "trajectory"):
+        raise LinbenchError(f"split_by is {by!r}; pass 'time' or 'trajectory'.")
+
+    def shared_out(count: int) -> np.ndarray:
+        held = [held_out_count(count, fraction) for fraction in fractions]
+        sizes = [max(count - sum(held), 0), *held]
+        return np.repeat(np.arange(len(sizes)), sizes)[-count:]
+
+    lengths = np.diff([0, *np.flatnonzero(np.diff(runs)) + 1, len(runs)])
+    if by == "time":
+        return np.concatenate([shared_out(length) for length in lengths])
+    return np.repeat(shared_out(len(lengths)), lengths)
+
+
+def split_windows(
+    runs: np.ndarray, lookback: int, horizon: int, fractions: Mapping[str, float], by: SplitBy
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Share out the windows of trajectories that follow one another in one series.
+
+    Each step belongs to one split, and a window belongs to the split that holds all of its target.
+    Its input may reach back into an earlier split, but never into another trajectory.
+
+    Args:
+        runs: Each step's trajectory.
+        fractions: The share of each split that follows "train", in order.
+        by: Whether the shares are of each trajectory's steps, or of the trajectories.
+
+    Returns:
+        The first step of each window in each split, and which steps are for training.
+    """
+    span = whole_number("lookback", lookback, 1) + whole_number("horizon", horizon, 1)
+    owner = owners(runs, list(fractions.values()), by)
+    first = np.arange(len(runs) - span + 1)
+    last = first + span - 1
+    first = first[(runs[first] == runs[last]) & (owner[first + lookback] == owner[last])]
+
+    starts = {}
+    for number, name in enumerate(["train", *fractions]):
+        starts[name] = first[owner[first + lookback] == number]
+        if not len(starts[name]):
+            steps = np.bincount(runs[owner == number], minlength=1).max()
+            raise LinbenchError(
+                f"No window fits the {name} part, which has {steps:,} steps in a row: the lookback "
+                f"is {lookback} and the horizon {horizon}. Shorten them, change the share that is "
+                f"held out{', or split by trajectory' if by == 'time' and np.ptp(runs) else ''}."
+            )
+    return starts, owner == 0
+
+
+def windows_at(views: Tensor, starts: np.ndarray) -> Tensor:
+    """Some of the windows of `windows`. They stay a view if each follows the last."""
+    if (np.diff(starts) == 1).all():
+        return views[starts[0] : starts[-1] + 1]
+    return views[starts]

@@ -16,6 +16,7 @@ import torch
 from linbench.data.arrays import ArrayDataModule
 from linbench.data.finance import MarketDataModule, SyntheticMarketDataModule
 from linbench.data.medmnist import MedMNISTDataModule
+from linbench.data.series import SeriesDataModule
 from linbench.data.swe import ShallowWaterDataModule
 from linbench.errors import LinbenchError
 
@@ -61,7 +62,12 @@ def synthetic_market(**options):
     return SyntheticMarketDataModule(n_days=60, **options)
 
 
-BUILDERS = [arrays, medmnist, shallow_water, market, synthetic_market]
+def series(**options):
+    trajectories = list(np.random.default_rng(0).normal(size=(2, 31, 3)))
+    return SeriesDataModule(trajectories, lookback=4, horizon=2, **options)
+
+
+BUILDERS = [arrays, series, medmnist, shallow_water, market, synthetic_market]
 
 
 @pytest.fixture(autouse=True)
