@@ -28,7 +28,7 @@ class Task:
     version: int = 1
     description: str = ""
     credit: str = ""  # who made the data, and its licence
-    block_size: int = 1
+    block_size: int | None = None
     physics: dict[str, Any] = field(default_factory=dict)  # else the DataModule may know it
     family: Literal["images", "market", "shallow water", "forecast", "field", "own"] = "own"
 
@@ -42,7 +42,7 @@ def register_task(
     version: int = 1,
     description: str = "",
     credit: str = "",
-    block_size: int = 1,
+    block_size: int | None = None,
     operator: Any = None,
     task: str | None = None,
     noise_std: Any = None,
@@ -75,7 +75,7 @@ def register_task(
         version=whole_number("version", version, 1),
         description=description,
         credit=credit,
-        block_size=whole_number("block_size", block_size, 1),
+        block_size=None if block_size is None else whole_number("block_size", block_size, 1),
         physics={name: value for name, value in physics.items() if value is not None},
     )
     return TASKS[id]
@@ -132,7 +132,7 @@ def _shallow_water() -> Iterator[Task]:
 
 
 def _markets() -> Iterator[Task]:
-    market = partial(Task, rank=3, epochs=150, block_size=10, family="market")
+    market = partial(Task, rank=3, epochs=150, family="market")
     yield market(
         id="market/autoencode",
         data=partial(_module, "MarketDataModule"),
@@ -157,7 +157,6 @@ def _forecasts() -> Iterator[Task]:
                 description=f"Forecast {series.subject} for {horizon} {series.step}s, "
                 f"from the last {published.LOOKBACK}",
                 credit=series.credit,
-                block_size=horizon,  # windows closer than this share targets
                 family="forecast",
             )
 
