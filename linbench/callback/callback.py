@@ -178,7 +178,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if self._run.wants_evaluation(dataloader_idx, rehearsal=trainer.sanity_checking):
             with self._guard(dataloader_idx):
                 step = "test_step" if trainer.testing else "validation_step"
-                self._observer.watch(trainer, step, batch)
+                self._observer.watch(trainer, step, batch, dataloader_idx)
 
     @override
     def on_validation_batch_end(

@@ -1,54 +1,68 @@
 """Watch one step of a Trainer, and say what it read, predicted and was scored against."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from linbench.callback.rehearsal import rehearse, training_arguments
 from linbench.comparison import sandbox
-from linbench.comparison.observation import (
-    Observation,
-    Pair,
-    call_model,
-    checked_pair,
-    checked_rank,
-    given_pair,
-)
+from linbench.comparison.given import Given, Occasion, Predictor, given_pair
+from linbench.comparison.observation import Observation, Pair, checked_rank, observed
 from linbench.errors import LinbenchError
-from linbench.tracing import task
-from linbench.tracing.rank import Predict, narrowest_cut
-from linbench.tracing.recorder import Halt, Recorder
-from linbench.tracing.task import PAIR, PREDICT
+from linbench.tracing.graph import Trace
+from linbench.tracing.nested import Tap
+from linbench.tracing.rank import Predict
+from linbench.tracing.recorder import Recorder
+from linbench.tracing.task import NoLoss, Reader, Task, one_task
+from linbench.tracing.units import Units
+
+_STAGES = {"training_step": "train", "validation_step": "val", "test_step": "test"}
+_BORROWED = (
+    "Evaluation computes no loss, so training_step was run on its batches, in evaluation mode."
+)
+
+
+@dataclass
+class _Step:
+    """What is known of a watched step once it has run."""
+
+    stage: str
+    loader: int
+    batch: Any = None  # a copy, as the step got it; made only if it will be needed
+    trace: Trace | None = None
 
 
 class Observer:
-    """`pair`, `predict` and `rank` each replace one inference."""
+    """`pair`, `predict` and `rank` each replace one inference.
 
-    def __init__(self, pair: Pair | None, predict: Predict | None, rank: int | None) -> None:
-        self._pair, self._predict, self._rank = pair, predict, rank
+    Args:
+        converts: Whether evaluation is brought into training's units.
+    """
+
+    def __init__(
+        self, pair: Pair | None, predict: Predict | None, rank: int | None, *, converts: bool = True
+    ) -> None:
+        self._pair, self._predict, self._rank, self._converts = pair, predict, rank, converts
+        self._reader, self._predictor = Reader(), Predictor(predict)
         self._compiled: bool | None = None
+        self._has_loss: dict[tuple[str, int], bool] = {}
+        self._sanity_units: list[Units] = []
         self._release: Callable[[], None] | None = None
-        self._recorder: Recorder | None = None
-        self._given: Observation | None = None
+        self._step: _Step | None = None
 
     @property
     def watching(self) -> bool:
-        return self._release is not None or self._given is not None
+        return self._release is not None
 
-    def watch(self, trainer: Any, step: str, batch: Any) -> None:
-        """Record the strategy's next call of `step`. The wrapper removes itself when called."""
+    def watch(self, trainer: Any, step: str, batch: Any, loader: int = 0) -> None:
+        """Record the strategy's next call of `step`. The wrapper removes itself when called.
+
+        The batch is taken from that call, since other hooks may change it before then.
+        """
         self.release()
-        module, strategy = trainer.lightning_module, trainer.strategy
+        strategy = trainer.strategy
         if self._compiled is None:
-            self._compiled = sandbox.is_compiled(module)
-        if self._pair is not None:
-            with sandbox.own_randomness(module):
-                self._given = given_pair(self._pair, sandbox.copied(batch))
-            if self._predict is not None:
-                return
+            self._compiled = sandbox.is_compiled(trainer.lightning_module)
         run, replaced = getattr(strategy, step), vars(strategy).get(step)
 
         def unwrap() -> None:
@@ -59,15 +73,7 @@ class Observer:
 
         def recorded(*args: Any, **kwargs: Any) -> Any:
             unwrap()
-            if self._compiled:
-                self._recorder = _rehearse(trainer, step, args)
-                return run(*args, **kwargs)
-            self._recorder = Recorder(args[0], module)
-            with self._recorder:
-                output = run(*args, **kwargs)
-            if self._recorder.met_compiler:
-                self._compiled, self._recorder = True, _rehearse(trainer, step, args)
-            return output
+            return self._record(trainer, step, loader, lambda *args: run(*args, **kwargs), args)
 
         setattr(strategy, step, recorded)
         self._release = unwrap
@@ -76,98 +82,125 @@ class Observer:
         """Undo `watch`, if its step never came."""
         if self._release is not None:
             self._release()
-        self._release = self._recorder = self._given = None
+        self._release = self._step = None
 
     def take(
         self, module: Any, *, predictions: bool, rank: bool, units: str | None
     ) -> Observation | None:
-        """What the watched step did; None if none was watched."""
-        recorder, seen = self._recorder, self._given
+        """What the watched step did, in training's `units`; None if none was watched."""
+        step = self._step
         self.release()
-        if recorder is None and seen is None:
+        if step is None:
             return None
         measure = rank and self._rank is None
-        if seen is None:
-            assert recorder is not None
-            losses = task.find_losses(recorder, units)
-            # Errors in several units leave the choice to training, which has not begun.
-            undecided = module.trainer.sanity_checking and len({it.units for it in losses}) > 1
-            if undecided:
-                losses = task.find_losses(recorder, losses[0].units)
-            seen = _traced_pair(losses, describe=rank)
-            seen = replace(seen, units=None) if undecided else seen
-        else:
-            losses = _losses_against(recorder, seen.targets)
-        if predictions or measure:
-            if self._predict is None and losses:
-                seen = _traced_prediction(seen, losses, predictions, measure)
+        with sandbox.own_randomness(module):
+            if self._pair is None:
+                training = Units.parse(units) if units is not None and self._converts else None
+                seen = self._traced(module, step, training, predictions, measure)
             else:
-                seen = self._call_model(module, seen, measure)
+                seen = self._paired(module, step, predictions, measure)
         return replace(seen, rank=checked_rank(self._rank, seen)) if rank else seen
 
-    def _call_model(self, module: Any, seen: Observation, measure: bool) -> Observation:
-        with sandbox.own_randomness(module), module.trainer.precision_plugin.forward_context():
-            return call_model(module, self._predict, seen, measure, bool(self._compiled))
+    def _record(self, trainer: Any, name: str, loader: int, run: Callable, args: tuple) -> Any:
+        step = self._step = _Step(_STAGES[name], loader)
+        has_loss = self._has_loss.get((step.stage, loader))
+        given = self._pair is not None, self._predict is not None
+        streamed = isinstance(args[0], Iterator)
+        drawn: list[Any] = []
+        if streamed:  # the step takes `dataloader_iter`, whose items begin with the batch
+            args = (Tap(args[0], lambda item: drawn.append(sandbox.copied(item, 7))), *args[1:])
+        elif any(given) or (step.stage != "train" and not has_loss):
+            step.batch = sandbox.copied(args[0], 6)
 
+        def rehearsed() -> Trace:
+            first = iter(drawn) if streamed else sandbox.copied(args[0], 6)
+            return rehearse(trainer, name, (first, *args[1:]), compiled=True)
 
-def _traced_pair(losses: list[task.Loss], *, describe: bool) -> Observation:
-    nodes = [task.find_input(loss) for loss in losses]
-    inputs = task.input_values(nodes[0])
-    targets = losses[0].targets(len(inputs))
-    for node, loss in zip(nodes[1:], losses[1:], strict=True):
-        if not (_equal(task.input_values(node), inputs) and _equal(loss.target_value, targets)):
-            found = "; ".join(loss.describe() for loss in losses)
-            raise LinbenchError(f"The step has several tasks ({found}). Choose one with {PAIR}.")
-    seen = replace(checked_pair(inputs, targets), units=losses[0].units)
-    if describe:
-        text = f"input {task.describe(nodes[0])}; target {losses[0].describe()}"
-        return replace(seen, description=text)
-    return seen
+        if all(given) or has_loss is False:
+            output = run(*args)
+        elif self._compiled:
+            step.trace = None if streamed else rehearsed()
+            output = run(*args)
+            step.trace = step.trace or rehearsed()
+        else:
+            recorder = Recorder(None if streamed else args[0], trainer.lightning_module)
+            with recorder.recording():
+                output = run(recorder.following(args[0]), *args[1:]) if streamed else run(*args)
+            self._compiled = recorder.met_compiler
+            step.trace = rehearsed() if self._compiled else recorder.finish(output)
+        if drawn:
+            step.batch = drawn[0][0]
+        return output
 
+    def _traced(
+        self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool
+    ) -> Observation:
+        own = self._predict is None
+        tasks = self._tasks(module, step, training, predictions and own, measure and own)
+        if module.trainer.sanity_checking:  # which of several units counts is training's choice
+            self._sanity_units += [task.units for task in tasks if step.loader == 0]
+            tasks = [task for task in tasks if task.units == tasks[0].units]
+        task = one_task(tasks)
+        self._check_units(step, task.units, training)
+        seen = observed(task, predictions=predictions and own)
+        if step.stage == "train":
+            seen = replace(seen, units=str(task.units))
+        if own or not (predictions or measure):
+            return seen
+        inputs = task.inputs if len(task.parts) == 1 else task.parts
+        occasion = Occasion(step.batch, step.stage, step.loader)
+        return self._predicted(module, Given(seen, inputs, occasion), predictions, measure)
 
-def _traced_prediction(
-    seen: Observation, losses: list[task.Loss], predictions: bool, measure: bool
-) -> Observation:
-    if predictions:
-        values = [loss.prediction for loss in losses]
-        if not all(_equal(other, values[0]) for other in values[1:]):
-            raise LinbenchError(
-                f"The step compares {len(losses)} different predictions with its target. "
-                f"Choose one with {PREDICT}."
+    def _tasks(
+        self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool
+    ) -> list[Task]:
+        """From the step itself, or if it evaluates without a loss, from the training step."""
+        key, wanted = (step.stage, step.loader), {"predictions": predictions, "rank": measure}
+        if step.trace is not None:
+            try:
+                tasks = self._reader.read(step.trace, training=training, **wanted)
+            except NoLoss:
+                if step.batch is None or step.stage == "train":
+                    raise
+            else:
+                self._has_loss[key] = True
+                return tasks
+        args = training_arguments(module, sandbox.copied(step.batch, 6))
+        trace = rehearse(module.trainer, "training_step", args, compiled=bool(self._compiled))
+        if trace.fault:
+            raise NoLoss.after(trace.fault)
+        tasks = self._reader.read(trace, training=training, **wanted)
+        self._has_loss[key] = False
+        return [replace(task, notes=(*task.notes, _BORROWED)) for task in tasks]
+
+    def _check_units(self, step: _Step, units: Units, training: Units | None) -> None:
+        objections: list[LinbenchError | None] = []
+        if step.stage == "train" and self._converts:
+            objections = [earlier.objection(units) for earlier in self._sanity_units]
+            self._sanity_units = []
+        elif training is not None:
+            objections = [units.objection(training)]
+        if objections and all(objections) and objections[0]:
+            raise objections[0]
+
+    def _paired(self, module: Any, step: _Step, predictions: bool, measure: bool) -> Observation:
+        assert self._pair is not None
+        given = given_pair(self._pair, Occasion(step.batch, step.stage, step.loader))
+        if step.trace is None:
+            return self._predicted(module, given, predictions, measure)
+        seen = given.seen
+        match = self._reader.against(
+            step.trace, seen.targets, predictions=predictions, rank=measure
+        )
+        if match is None:
+            needed = predictions or measure
+            return self._predicted(module, given, predictions, measure) if needed else seen
+        if seen.weights is None:
+            seen = seen.weighted(match.scored.weights, match.notes)
+        return replace(seen, predictions=match.scored.predictions, rank=match.rank)
+
+    def _predicted(self, module: Any, given: Given, predictions: bool, rank: bool) -> Observation:
+        with module.trainer.precision_plugin.forward_context():
+            return self._predictor.complete(
+                module, given, predictions=predictions, rank=rank, compiled=bool(self._compiled)
             )
-        seen = replace(seen, predictions=values[0].reshape(seen.targets.shape))
-    nodes = [loss.call.prediction for loss in losses]
-    if measure and all(node.data for node in nodes):
-        return replace(seen, rank=max(narrowest_cut(node, len(seen.inputs)) for node in nodes))
-    return seen
-
-
-def _losses_against(recorder: Recorder | None, targets: Tensor) -> list[task.Loss]:
-    with suppress(LinbenchError):
-        losses = task.find_losses(recorder) if recorder else []
-        return [loss for loss in losses if _equal(loss.target_value, targets)]
-    return []
-
-
-def _equal(a: Tensor, b: Tensor) -> bool:
-    if a.numel() != b.numel():
-        return False
-    return bool(torch.isclose(a.flatten(), b.flatten().to(a), 0, 0, equal_nan=True).all())
-
-
-def _rehearse(trainer: Any, step: str, args: tuple) -> Recorder:
-    """Record a compiled step by running it once more, eagerly and without effect."""
-    module, args = trainer.lightning_module, sandbox.copied(args, depth=6)
-    recorder = Recorder(args[0], module, halt_at_backward=True)
-    try:
-        with (
-            sandbox.scratch_state(module),
-            sandbox.eagerly(compiled=True),
-            trainer.precision_plugin.forward_context(),
-            suppress(Halt),
-            recorder,
-        ):
-            getattr(module, step)(*args)
-    except Exception as error:
-        recorder.fault = error
-    return recorder

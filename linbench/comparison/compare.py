@@ -1,6 +1,8 @@
 """The callback's comparison, for a model that is already trained and has no Trainer."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,16 @@ from linbench.baseline.samples import as_pair, check_finite, check_rank
 from linbench.baseline.solver import Ridge
 from linbench.comparison import sandbox
 from linbench.comparison.baselines import Recipe
-from linbench.comparison.observation import Observation, Pair, call_model, checked_rank, given_pair
+from linbench.comparison.given import Given, Occasion, Predictor, given_pair
+from linbench.comparison.observation import Observation, Pair, checked_rank
 from linbench.comparison.pairs import TrainingPairs
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 from linbench.errors import LinbenchError, whole_number
+from linbench.metrics.blocks import checked_block_size
+from linbench.tracing.nested import swapped
 from linbench.tracing.rank import Predict
-from linbench.tracing.task import PAIR
+from linbench.tracing.remedies import PAIR
 
 
 def compare(
@@ -34,7 +39,7 @@ def compare(
     affine: bool = True,
     ridge: Ridge = "auto",
     memory_gb: float | None = None,
-    block_size: int = 1,
+    block_size: int | None = None,
     batch_size: int = 256,
 ) -> Report:
     """Fit the optimal linear map on `train`, and score it and `model` on `test`.
@@ -53,33 +58,39 @@ def compare(
     """
     if rank is not None:
         check_rank(rank)
-    block_size = whole_number("block_size", block_size, 1)
+    block_size = checked_block_size(block_size)
     batch_size = whole_number("batch_size", batch_size, 1)
     recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
     pairs, scorer, compiled = TrainingPairs(recipe), None, sandbox.is_compiled(model)
 
-    def predicted(seen: Observation, measure: bool) -> Observation:
-        inputs = sandbox.like_weights(model, seen.inputs)
-        return call_model(model, predict, Observation(inputs, seen.targets), measure, compiled)
+    predictor = Predictor(predict)
+
+    def observed(given: Given, *, predictions: bool, measure: bool = False) -> Observation:
+        inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, model))
+        given = replace(given, inputs=inputs)
+        return predictor.complete(
+            model, given, predictions=predictions, rank=measure, compiled=compiled
+        )
 
     with sandbox.own_randomness(model):
-        for seen in _batches(train, "train", pair, batch_size):
+        for given in _batches(train, "train", pair, batch_size):
+            seen = observed(given, predictions=False, measure=rank is None)
             if not pairs.count:
-                rank = checked_rank(rank, predicted(seen, measure=rank is None))
+                rank = checked_rank(rank, seen)
                 pairs.check(seen.inputs, seen.targets, rank, len(seen.inputs))
             pairs.add(seen.inputs, seen.targets)
         assert rank is not None
         scorer = Scorer(recipe.solve(*pairs.problems(), rank))
-        for seen in _batches(test, "test", pair, batch_size):
-            predictions = predicted(seen, measure=False).predictions
-            assert predictions is not None
-            scorer.update(seen.inputs, seen.targets, predictions)
+        for given in _batches(test, "test", pair, batch_size):
+            seen = observed(given, predictions=True)
+            assert seen.predictions is not None
+            scorer.update(seen.inputs, seen.targets, seen.predictions)
     report = scorer.report("test", block_size=block_size)
     assert report is not None
     return report
 
 
-def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Observation]:
+def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Given]:
     whole = _is_array(data) or (isinstance(data, tuple) and all(map(_is_array, data)))
     if isinstance(data, torch.utils.data.Dataset) and hasattr(data, "__len__"):
         data = torch.utils.data.DataLoader(data, batch_size=size)
@@ -87,11 +98,11 @@ def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Obs
         raise LinbenchError(f"{name} is a {type(data).__name__}. Pass arrays or a DataLoader.")
     empty = True
     for batch in [data] if whole else data:
-        seen = given_pair(pair or plain_pair, batch)
-        check_finite(*as_pair(seen.inputs, seen.targets))
+        given = given_pair(pair or plain_pair, Occasion(batch, name))
+        check_finite(*as_pair(given.seen.inputs, given.seen.targets))
         empty = False
-        step = size if whole else len(seen.inputs)
-        yield from (seen.rows(slice(at, at + step)) for at in range(0, len(seen.inputs), step))
+        starts = range(0, len(given.seen.inputs), size)
+        yield from (given.rows(slice(at, at + size)) for at in starts) if whole else [given]
     if empty:
         raise LinbenchError(f"{name} is empty. Pass at least one batch.")
 

@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from linbench.baseline.samples import as_pair, check_rank
-from linbench.comparison import sandbox
 from linbench.errors import LinbenchError
-from linbench.tracing.rank import Predict, traced_call
-from linbench.tracing.task import PAIR, PREDICT
+from linbench.tracing.sight import LAST_STEP
+from linbench.tracing.task import Task
 
-Pair = Callable[[Any], tuple[Tensor, Tensor]]
+Pair = Callable[..., tuple]
 
 _BY_SAMPLE = ("inputs", "targets", "predictions", "weights", "scale")
+_MASKED = "Elements that the loss masks out count for neither the model nor the baseline."
+_WEIGHTED = "The errors of the model and the baseline are weighted as the loss weights them."
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,22 @@ class Observation:
             parts["targets"] = parts["inputs"]
         return replace(self, **parts)
 
+    def weighted(self, weights: Tensor | None, notes: tuple[str, ...] = ()) -> "Observation":
+        """With these weights on top of its own, and a note that says so."""
+        if weights is None or bool((weights == 1).all()):
+            return replace(self, notes=self.notes + notes) if notes else self
+        weights = weights.to(self.targets.device)
+        weights = weights if self.weights is None else weights * self.weights
+        targets, counted = self.targets, weights > 0
+        if not math.isfinite(targets.sum()):
+            targets = torch.where(counted | targets.isfinite(), targets, 0)
+        if LAST_STEP not in notes and not counted.all():
+            notes += (_MASKED,)
+        if (weights != counted).any():
+            notes += (_WEIGHTED,)
+        notes = tuple(dict.fromkeys(self.notes + notes))
+        return replace(self, targets=targets, weights=weights, notes=notes)
+
     def finite(self) -> "Observation":
         """Without the samples whose data holds NaN or infinity."""
         return self if self._sound is None else self.rows(self._sound)
@@ -67,50 +85,23 @@ class Observation:
         return None if sound.all() else sound
 
 
-def given_pair(pair: Pair, batch: Any) -> Observation:
-    found = pair(batch)
-    if not isinstance(found, tuple | list) or [isinstance(t, Tensor) for t in found] != [True] * 2:
-        raise LinbenchError(f"The pair must be two tensors, as in {PAIR}.")
-    return checked_pair(found[0].detach(), found[1].detach())
+def observed(task: Task, *, predictions: bool) -> Observation:
+    """A traced task on the CPU, where the baseline works. The device is waited for once."""
 
+    def fetched(part: Tensor | None) -> Any:
+        return None if part is None else part.to("cpu", non_blocking=part.is_cuda)
 
-def call_model(
-    module: Any, predict: Predict | None, seen: Observation, measure: bool, compiled: bool
-) -> Observation:
-    """Predict in evaluation mode, with `predict` or else the module's `forward`."""
-    call = predict or (lambda module, inputs: module(inputs))
-    inputs, rank = seen.inputs.clone(), None
-    try:
-        with sandbox.evaluating(module), sandbox.eagerly(compiled):
-            output, rank = (
-                traced_call(call, module, inputs) if measure else (call(module, inputs), None)
-            )
-    except (RuntimeError, TypeError) as error:
-        if predict is not None:
-            raise
-        raise LinbenchError(
-            f"Calling the model on the inputs fails ({error}). Pass {PREDICT}."
-        ) from error
-    wanted = seen.targets.shape
-    if not isinstance(output, Tensor) or (output.shape[:1], output.numel()) != (
-        wanted[:1],
-        wanted.numel(),
-    ):
-        got = (
-            f"shape {tuple(output.shape)}"
-            if isinstance(output, Tensor)
-            else f"a {type(output).__name__}"
-        )
-        raise LinbenchError(
-            f"The model gives {got} for targets of shape {tuple(wanted)}. Pass {PREDICT}, "
-            "giving one tensor of the targets' shape."
-        )
-    if output.ndim == len(wanted) and output.shape != wanted:
-        raise LinbenchError(
-            f"The model gives shape {tuple(output.shape)} for targets of shape {tuple(wanted)}. "
-            "Give the axes in the targets' order."
-        )
-    return replace(seen, predictions=output.detach().reshape(wanted), rank=rank)
+    targets, weights, scale = map(fetched, (task.scored.targets, *task.scored[2:]))
+    predicted = fetched(task.scored.predictions if predictions else None)
+    seen = replace(
+        checked_pair(task.inputs.cpu(), targets),
+        predictions=predicted,
+        rank=task.rank,
+        description=task.description,
+        main_shape=task.main_shape,
+        scale=scale,
+    )
+    return seen.weighted(weights, task.notes)
 
 
 def checked_rank(given: int | None, seen: Observation) -> int:

@@ -12,7 +12,7 @@ from linbench.comparison.report import Report
 from linbench.comparison.schedule import Position, Schedule
 from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
-from linbench.tracing.task import PAIR, PREDICT
+from linbench.tracing.remedies import PAIR, PREDICT
 
 
 class _State(Enum):

@@ -1,6 +1,7 @@
 """Run a user's code an extra time, and leave no trace of it."""
 
 import copy
+import dataclasses
 import random
 import sys
 from collections.abc import Iterator
@@ -47,8 +48,9 @@ def own_randomness(module: nn.Module) -> Iterator[None]:
     """Draws made inside do not move the global generators."""
     with ExitStack() as stack:
         stack.enter_context(_own_host_randomness())
-        device = getattr(module, "device", torch.device("cpu"))
-        if device.type != "cpu":
+        held = next(chain(module.parameters(), module.buffers()), None)
+        device = torch.device("cpu") if held is None else held.device
+        if device.type not in ("cpu", "meta"):
             stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
         yield
 
@@ -120,6 +122,10 @@ def copied(value: Any, depth: int = 3) -> Any:
         twin = copy.copy(value)
         twin.update({key: copied(item, depth - 1) for key, item in value.items()})
         return twin
+    if dataclasses.is_dataclass(value) and hasattr(value, "__dict__") and not callable(value):
+        record = copy.copy(value)
+        vars(record).update(copied(vars(value), depth))
+        return record
     return value
 
 

@@ -1,14 +1,49 @@
 """The flow of data through one step."""
 
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-RESHAPES = frozenset(
-    "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze contiguous clone "
-    "detach to type type_as float double half bfloat16 cpu cuda requires_grad_".split()
+
+def names(text: str) -> frozenset[str]:
+    """Operations are named without underscores at either end: `add`, `add_` and `__add__` alike."""
+    return frozenset(text.split())
+
+
+CASTS = names(
+    "contiguous clone detach data to type type_as float double half bfloat16 cpu cuda "
+    "requires_grad as_tensor"
 )
+RESHAPES = CASTS | names(
+    "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze"
+)
+AXIS_MOVES = names("transpose permute t T mT movedim moveaxis swapaxes swapdims")
+LAYOUTS = RESHAPES | AXIS_MOVES | names("expand expand_as broadcast_to")
+SELECTIONS = names(
+    "getitem split split_with_sizes tensor_split chunk narrow unbind select index_select gather "
+    "take_along_dim masked_select"
+)
+JOINS = names("cat concat concatenate stack hstack vstack")
+PRODUCTS = names("mul rmul imul multiply")
+QUOTIENTS = names("div truediv itruediv idiv divide true_divide")
+DIFFERENCES = names("sub rsub isub subtract")
+SUMS = DIFFERENCES | names("add radd iadd")
+FILLS = names("where masked_fill")
+
+
+class Call(NamedTuple):
+    """A torch call, with nodes in the place of its tensors."""
+
+    func: Callable
+    args: tuple
+    kwargs: dict
+    in_place: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -16,35 +51,133 @@ class Node:
     """One tensor, as it was between two writes."""
 
     op: str  # what made it; for a tensor of the batch, its place there
-    index: int  # parents come first
-    shape: tuple[int, ...]
-    parents: list["Node"] = field(default_factory=list)  # only those that vary by batch
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+    parents: list["Node"] = field(default_factory=list)
+    call: Call | None = None
+    output: int = 0  # which of the call's tensors it is
     data: bool = False  # it depends on the batch
     learned: bool = False  # it depends on a parameter
     random: bool = False  # it depends on a random draw
-    in_model: bool = False  # made inside a module that has parameters; known if not learned
-    value: Tensor | None = None  # kept only where it may be an input, prediction or target
+    in_model: bool = False  # made inside a module that has parameters; known where data is read
+    value: Tensor | None = None  # not kept for the model's inner activations
+    index: int = field(default_factory=itertools.count().__next__)  # parents come first
 
-    def ancestors(self) -> list["Node"]:
+    @classmethod
+    def of(cls, tensor: Tensor, op: str, parents: Iterable["Node"] = (), **rest: Any) -> "Node":
+        shape = torch.Size() if tensor.is_nested else tensor.shape
+        node = cls(op, shape, tensor.dtype, tensor.device, list(parents), **rest)
+        for parent in node.parents:
+            node.data |= parent.data
+            node.learned |= parent.learned
+            node.random |= parent.random
+        return node
+
+    def __repr__(self) -> str:
+        return f"Node({self.op}, {tuple(self.shape)})"
+
+    @property
+    def size(self) -> int:
+        return self.shape.numel()
+
+    @property
+    def known(self) -> bool:
+        """Whether it comes from the batch, and no parameter has touched it."""
+        return self.data and not self.learned
+
+    @property
+    def tensor(self) -> Tensor:
+        assert self.value is not None
+        return self.value
+
+    def ancestors(self, through: Callable[["Node"], bool] | None = None) -> list["Node"]:
         """This node and all that it depends on, parents first."""
-        found, stack = {self}, [self]
-        while stack:
-            fresh = set(stack.pop().parents) - found
-            found |= fresh
-            stack += fresh
-        return sorted(found, key=lambda node: node.index)
+        return ancestors([self], through)
 
-    def reshapes(self) -> list["Node"]:
-        """This node, then each earlier form of the same numbers."""
+    def forms(self) -> list["Node"]:
+        """This node, then each earlier layout of the same numbers."""
         forms = [self]
-        while forms[-1].op in RESHAPES and len(forms[-1].parents) == 1:
+        while forms[-1].op in LAYOUTS and len(forms[-1].parents) == 1:
             forms.append(forms[-1].parents[0])
         return forms
 
+    @property
+    def origin(self) -> "Node":
+        return self.forms()[-1]
 
-class LossCall(NamedTuple):
-    """A loss, or a difference that was squared, between a learned and an unlearned tensor."""
+    def descends_from(self, other: "Node") -> bool:
+        return other in self.ancestors(lambda node: node.index > other.index)
 
-    loss: str
-    prediction: Node
-    target: Node
+
+def in_order(nodes: Iterable[Node]) -> list[Node]:
+    return sorted(nodes, key=lambda node: node.index)
+
+
+def ancestors(ends: Iterable[Node], through: Callable[[Node], bool] | None = None) -> list[Node]:
+    """The ends and all that they depend on, looking behind only the nodes that `through` allows."""
+    found = set(ends)
+    stack = list(found)
+    while stack:
+        node = stack.pop()
+        if through is None or through(node):
+            fresh = set(node.parents) - found
+            found |= fresh
+            stack += fresh
+    return in_order(found)
+
+
+def between(starts: Iterable[Node], ends: Iterable[Node]) -> list[Node]:
+    """The nodes after the starts on any path from them to the ends, parents first."""
+    reached, path = set(starts), []
+    first = min(node.index for node in reached)
+    for node in ancestors(ends, lambda node: node.index > first):
+        if node not in reached and not reached.isdisjoint(node.parents):
+            reached.add(node)
+            path.append(node)
+    return path
+
+
+def describe(node: Node) -> str:
+    """Where in the batch a tensor comes from, and what was done to it."""
+    nodes = [earlier for earlier in node.ancestors() if earlier.data]
+    places = " and ".join(earlier.op for earlier in nodes if not earlier.parents) or "random noise"
+    ops = list(dict.fromkeys(n.op for n in nodes if n.parents and n.op not in RESHAPES))
+    shown = ops if len(ops) <= 4 else [*ops[:3], "more"]
+    steps = f" after {', '.join(shown)}" if ops else ""
+    return places + steps + (" with noise" if node.random and nodes else "")
+
+
+class Likelihood(NamedTuple):
+    """A call of a distribution's `log_prob`."""
+
+    family: str
+    centre: Node  # the distribution's mean or median
+    value: Node
+    result: Node
+
+
+@dataclass
+class Trace:
+    """All that one step did with its batch."""
+
+    nodes: list[Node] = field(default_factory=list)  # those that depend on a parameter
+    meetings: list[Node] = field(default_factory=list)  # where the model's work meets plain data
+    likelihoods: list[Likelihood] = field(default_factory=list)
+    losses: list[Node] = field(default_factory=list)  # what the step returned or differentiated
+    escapes: list[Node] = field(default_factory=list)  # data that became Python or NumPy numbers
+    met_unseen: bool = False  # a tensor was made by code that cannot be followed
+    fault: Exception | None = None
+
+    @cached_property
+    def children(self) -> dict[Node, list[Node]]:
+        found = defaultdict(list)
+        for node in self.nodes:
+            for parent in node.parents:
+                found[parent].append(node)
+        return found
+
+    @cached_property
+    def in_loss(self) -> set[Node]:
+        """All that the step's own loss depends on."""
+        return set(ancestors(self.losses, lambda node: node.learned))

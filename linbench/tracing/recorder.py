@@ -1,113 +1,109 @@
 """Record the torch calls of a step as a graph, without changing what they do."""
 
-import dataclasses
-import sys
-import weakref
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from types import FrameType
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributions, nn
+from torch._C import DisableTorchFunctionSubclass
 from torch.overrides import TorchFunctionMode
 
-from linbench.tracing.graph import LossCall, Node
+from linbench.tracing import callers
+from linbench.tracing.fused import FUSED, fused_layers
+from linbench.tracing.graph import DIFFERENCES, SELECTIONS, Call, Likelihood, Node, Trace, names
+from linbench.tracing.ledger import Ledger
+from linbench.tracing.nested import Tap, flat_tensors, swapped, tensors_in
 
-LOSSES = frozenset(
-    "mse_loss l1_loss smooth_l1_loss huber_loss gaussian_nll_loss dist pairwise_distance "
-    "binary_cross_entropy binary_cross_entropy_with_logits".split()
+_DRAWS = names(
+    "rand randn randint randperm rand_like randn_like randint_like normal uniform random bernoulli "
+    "poisson multinomial exponential standard_gamma sample_dirichlet"
 )
-DIFFERENCES = frozenset("sub sub_ subtract __sub__ __rsub__ __isub__".split())
-_MAGNITUDES = frozenset(
-    "pow pow_ __pow__ __ipow__ square square_ abs abs_ __abs__ absolute norm linalg_norm "
-    "linalg_vector_norm linalg_matrix_norm".split()
+_QUERIES = names(
+    "size dim numel len shape ndim dtype device is_floating_point is_contiguous stride grad_fn"
 )
-_WEIGHTINGS = frozenset("mul rmul imul div truediv itruediv".split())
-_DRAWS = frozenset(
-    "rand randn randint randperm rand_like randn_like randint_like normal normal_ uniform_ "
-    "random_ bernoulli bernoulli_ poisson multinomial exponential_ _standard_gamma "
-    "_sample_dirichlet".split()
-)
-_QUERIES = frozenset("size dim numel __len__ is_floating_point is_contiguous stride".split())
-_ESCAPES = frozenset("numpy tolist item __float__ __array__ __dlpack__".split())
-_WRITES = frozenset(
-    f"__{name}__" for name in "setitem iadd isub imul itruediv idiv ipow iand ior imod".split()
-)
-_FIRST_ONLY = frozenset("view_as reshape_as expand_as type_as to".split())
-_STEPS = ("training_step", "validation_step", "test_step")
+_ESCAPES = names("numpy tolist item array dlpack __float__")
+_CONSTRUCTORS = names("tensor as_tensor asarray new_tensor")
+_OPERATOR_WRITES = names("setitem iadd isub imul itruediv idiv ipow iand ior imod")
+_READ_FIRST_ONLY = names("view_as reshape_as expand_as type_as to")
+_NOT_WRITES = names("requires_grad detach share_memory")
 
 
-class Halt(BaseException):
-    """Ends a rehearsed step where it would start to change the model."""
-
-
-def tensors_in(batch: Any, place: str = "batch", depth: int = 6) -> Iterator[tuple[str, Tensor]]:
-    """The tensors in nested containers and objects, with the expression that reaches each."""
-    if isinstance(batch, Tensor):
-        yield place, batch
-        return
-    if isinstance(batch, Mapping):
-        items = [(f"[{key!r}]", item) for key, item in batch.items()]
-    elif isinstance(batch, list | tuple):
-        items = [(f"[{index}]", item) for index, item in enumerate(batch)]
-    elif dataclasses.is_dataclass(batch):
-        items = [(f".{f.name}", getattr(batch, f.name, None)) for f in dataclasses.fields(batch)]
-    else:
-        items = [(f".{name}", item) for name, item in getattr(batch, "__dict__", {}).items()]
-    for step, item in items if depth else []:
-        yield from tensors_in(item, place + step, depth - 1)
+@dataclass
+class _LogProb:
+    frame: FrameType | None  # None once it has returned
+    distribution: distributions.Distribution
+    value: Node
+    result: Node
 
 
 class Recorder(TorchFunctionMode):
-    """While active, follows the tensors of `batch` through every torch call.
+    """Inside `recording()`, follows the tensors of `batch` through every torch call.
 
-    It keeps no activation alive, only tensors that no parameter has touched and the arguments of
-    losses. A fault of its own is stored in `fault`, not raised into the user's code.
+    It keeps the tensors that no parameter has touched, and of the model's activations only those
+    that meet such a tensor. A fault of its own goes into the trace, never into the user's code.
     """
 
-    def __init__(self, batch: Any, module: nn.Module, *, halt_at_backward: bool = False) -> None:
+    def __init__(self, batch: Any, module: nn.Module) -> None:
         super().__init__()
-        self.calls: list[LossCall] = []
-        self.classifies = self.met_compiler = self.met_unseen = False
-        self.fault: Exception | None = None
-        self._module, self._halt = module, halt_at_backward
-        self._pending: LossCall | None = None  # the one that the current call makes
-        self._count = 0
-        self._nodes: dict[int, tuple[weakref.ref, Node]] = {}
-        self._differences: dict[Node, LossCall] = {}
-        self._kept: list[Node] = []
-        self._escaped: list[Node] = []
-        self._left_torch = False  # whether more than single numbers have escaped
-        self._sizes: set[tuple[int, ...]] = set()
-        self._counts: set[int] = set()
-        for place, tensor in tensors_in(batch):
-            if id(tensor) not in self._nodes:
-                self._sizes.add(tensor.shape[:1])
-                self._counts.update([tensor.numel()] if tensor.ndim >= 2 else [])
-                self._keep(self._bind(tensor, place, [], data=True), tensor)
+        self.trace = Trace()
+        self.met_compiler = False
+        self._module, self._ledger = module, Ledger()
+        self._log_probs: list[_LogProb] = []
+        self._recent: deque[tuple[Node, Tensor]] = deque(maxlen=3)
+        self._lengths: set[int] = set()
+        self._sizes: set[int] = set()
+        self.follow(batch)
 
-    def node(self, tensor: Tensor) -> Node | None:
-        """The tensor's node; None for a constant."""
-        known = self._nodes.get(id(tensor))
-        if known is not None and known[0]() is tensor:
-            return known[1]
-        if isinstance(tensor, nn.Parameter):
-            return _PARAMETER
-        batched = tensor.ndim >= 2 and tensor.shape[:1] in self._sizes
-        suspect = batched or tensor.numel() in self._counts or (self._left_torch and tensor.ndim)
-        if not suspect or id(tensor) in self._constants:
-            return _PARAMETER if tensor.requires_grad else None
-        # Made where we cannot see: by NumPy, TorchScript or a custom kernel.
-        self.met_unseen = True
-        flags = {"learned": tensor.requires_grad, "random": not self._escaped}
-        return self._bind(tensor, "unseen", self._escaped, **flags)
+    def follow(self, batch: Any) -> None:
+        """Take these tensors as data."""
+        with torch._C.DisableTorchFunction(), self._bookkeeping():
+            for place, tensor in tensors_in(batch):
+                if self._ledger.find(tensor) is None:
+                    self._lengths.update(tensor.shape[:1])
+                    self._sizes.update([tensor.numel()] if tensor.ndim >= 2 else [])
+                    node = self._ledger.bind(tensor, Node.of(tensor, place, data=True))
+                    self._ledger.keep(node, tensor)
 
-    @cached_property
-    def _constants(self) -> set[int]:
-        held = (vars(part).values() for part in self._module.modules())
-        return set(map(id, chain(self._module.buffers(), *held)))
+    def following(self, items: Iterator) -> Iterator:
+        """The iterator, with the batch at the front of each item taken as data."""
+        return Tap(items, lambda item: self.follow(item[0]))
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        try:
+            with fused_layers(self._module), self:
+                yield
+        finally:
+            self._recent.clear()
+            for log_prob in self._log_probs:
+                log_prob.frame = None
+
+    def finish(self, output: Any) -> Trace:
+        """The trace of a step that returned `output`."""
+        loss = output.get("loss") if isinstance(output, Mapping) else output
+        if isinstance(loss, Tensor) and (node := self.node(loss)).size == 1 and node.learned:
+            self.trace.losses.append(node)
+        for log_prob in self._log_probs:
+            with suppress(NotImplementedError, RuntimeError):
+                with torch.no_grad(), self:
+                    centre = _centre(log_prob.distribution)
+                family = type(log_prob.distribution).__name__
+                found = Likelihood(family, self.node(centre), log_prob.value, log_prob.result)
+                self.trace.likelihoods.append(found)
+        return self.trace
+
+    def node(self, tensor: Tensor) -> Node:
+        """The tensor's node, with its value."""
+        with torch._C.DisableTorchFunction():
+            node = self._node(tensor)
+            self._ledger.keep(node, tensor)
+        return node
 
     def __torch_function__(
         self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
@@ -116,165 +112,191 @@ class Recorder(TorchFunctionMode):
         if torch.compiler.is_dynamo_compiling():
             self.met_compiler = True
             return func(*args, **kwargs)
-        op = getattr(func, "__name__", "")
-        if op == "backward" and self._halt:
-            raise Halt
-        if op in _QUERIES or self.fault:
+        op, written = read_call(func, args, kwargs)
+        if op in _QUERIES or self.trace.fault or isinstance(written, nn.Parameter):
             return func(*args, **kwargs)
-        written = None
-        try:
-            written = self._before(op, args, kwargs)
-        except Exception as error:
-            self.fault = error
+        with self._bookkeeping():
+            call, operands = self._before(op, Call(func, args, kwargs), written)
         result = func(*args, **kwargs)
-        try:
-            self._after(op, args, kwargs, result, written)
-        except Exception as error:
-            self.fault = error
+        if not self.trace.fault:
+            with self._bookkeeping():
+                self._after(op, call, operands, result, written)
         return result
 
-    def _before(self, op: str, args: tuple, kwargs: dict) -> Tensor | None:
-        """Save what the call is about to overwrite, and return the tensor that it writes to."""
-        if op in LOSSES or op in DIFFERENCES:
-            self._compare(op, _tensors(args, kwargs)[:2])
-        in_place = op in _WRITES or (op[-1:] == "_" and op[-2:] != "__") or kwargs.get("inplace")
-        written = args[0] if in_place and args else kwargs.get("out")
-        if not isinstance(written, Tensor) or isinstance(written, nn.Parameter):
-            return None
-        for node in self._kept:
-            if node.value is not None and _overlap(node.value, written):
-                node.value = node.value.clone()
-        return written
+    @contextmanager
+    def _bookkeeping(self) -> Iterator[None]:
+        try:
+            with DisableTorchFunctionSubclass():
+                yield
+        except Exception as error:
+            self.trace.fault = error
 
-    def _compare(self, op: str, tensors: list[Tensor]) -> None:
-        self._pending = None
-        nodes = [self.node(tensor) for tensor in tensors]
-        if len(nodes) < 2 or not (nodes[0] and nodes[1]) or nodes[0].learned == nodes[1].learned:
-            return
-        side = int(nodes[1].learned)
-        prediction, target = nodes[side], nodes[1 - side]
-        assert prediction is not None
-        assert target is not None
-        if prediction is _PARAMETER or tensors[0].numel() != tensors[1].numel():
-            return
-        if target.data or target.random:
-            self._keep(prediction, tensors[side])
-            self._keep(target, tensors[1 - side])
-            self._pending = LossCall(op, prediction, target)
+    def _before(
+        self, op: str, call: Call, written: Tensor | None
+    ) -> tuple[Call, list[tuple[Node, Tensor]]]:
+        """Put nodes in the place of the call's tensors, and save the values that will be needed."""
+        operands = []
 
-    def _after(self, op: str, args: tuple, kwargs: dict, result: Any, written: Any) -> None:
-        if written is not None:
-            outputs = [written]
-        elif isinstance(result, Tensor):
-            outputs = [result]
-        elif op in _ESCAPES:
-            if (source := self.node(args[0])) and source.data:
-                self._escaped.append(source)
-                self._left_torch |= args[0].numel() > 1
-            return
-        elif not isinstance(result, tuple | list) or not (outputs := _tensors(result, {})):
-            return
-        tensors = _tensors(args, kwargs)
+        def enter(tensor: Tensor) -> Node:
+            operands.append((self._node(tensor), tensor))
+            return operands[-1][0]
+
+        args, kwargs = swapped((call.args, call.kwargs), Tensor, enter)
+        in_place = written is not None and kwargs.pop("out", None) is None
         if op.endswith("_like") or op.startswith("new_"):
-            tensors = tensors[1:]
-        elif op in _FIRST_ONLY:
-            tensors = tensors[:1]
-        nodes = [node for node in map(self.node, tensors) if node]
-        if op in ("tensor", "as_tensor", "asarray", "new_tensor") and not tensors:
-            nodes = [node for node in [self.node(outputs[0])] if node]
-        self.classifies |= op in ("cross_entropy", "nll_loss")
-        if op in LOSSES and self._pending:
-            self.calls.append(self._pending)
-        elif op in _MAGNITUDES or (len(nodes) == 2 and nodes[0] is nodes[1]):
-            self.calls += self._differences_in(nodes[:1])
+            operands = operands[1:]
+        elif op in _READ_FIRST_ONLY:
+            operands = operands[:1]
+        if any(node.data or node.learned for node, _ in operands):
+            self._keep_operands(op, operands)
+        if written is not None:
+            self._ledger.before_write(written)
+        return Call(call.func, args, kwargs, in_place), operands
 
-        for place, output in enumerate(outputs):
-            if written is None and any(output is tensor for tensor in tensors):
-                continue  # a call that had nothing to do
-            parents = nodes
-            if op == "broadcast_tensors":
-                parents = [node for node in [self.node(tensors[place])] if node]
-            # A constant gets a node too, or it could be taken for an unseen tensor.
-            node = self._bind(output, op, parents, random=op in _DRAWS)
-            if op in DIFFERENCES and self._pending:
-                self._differences[node] = self._pending
-            elif (
-                op.strip("_") in _WEIGHTINGS
-                and len(learned := [n for n in nodes if n.learned]) == 1
-            ):
-                for call in self._differences_in(learned):
-                    self._differences[node] = call
-            if node.data and not node.learned:
-                node.in_model = _inside_model()
-                self._keep(node, output)
-        if written is not None and node.data and (len(nodes) > 1 or not node.learned):
-            self._spread(node, written)
+    def _keep_operands(self, op: str, operands: list[tuple[Node, Tensor]]) -> None:
+        facing = {node.size for node, _ in operands if _is_given(node)}
+        compares = op in DIFFERENCES or "loss" in op or "dist" in op
+        for node, tensor in operands:
+            if not node.learned or (facing and compares):
+                self._ledger.keep(node, tensor)
+            elif node.size in facing:
+                # In a loss such as `rate - y * log(rate)`, the prediction is a little earlier.
+                for recent in [(node, tensor), *self._recent]:
+                    self._ledger.keep(*recent)
 
-    def _differences_in(self, nodes: list[Node]) -> list[LossCall]:
-        forms = [form for node in nodes for form in node.reshapes()]
-        return [self._differences[form] for form in forms if form in self._differences]
+    def _after(
+        self,
+        op: str,
+        call: Call,
+        operands: list[tuple[Node, Tensor]],
+        result: Any,
+        written: Tensor | None,
+    ) -> None:
+        parents = [node for node, _ in operands]
+        if op == "backward":
+            self.trace.losses += parents[:1]
+        elif op in _ESCAPES:
+            self.trace.escapes += [_escape(*operands[0])] if parents[0].data else []
+        elif written is not None:
+            self._ledger.after_write(written, node := self._make(written, op, parents, call))
+            self._note(node, written)
+        elif op in _CONSTRUCTORS and not parents:
+            self._node(result)
+        else:
+            for place, output in enumerate(flat_tensors(result)):
+                if not any(output is tensor for _, tensor in operands):  # else it did nothing
+                    node = self._make(output, *_simplified(op, parents, call, output, place))
+                    node.output = place if node.call is call else 0
+                    self._note(self._ledger.bind(output, node), output)
 
-    def _spread(self, write: Node, written: Tensor) -> None:
-        """What is written through one view reaches all the others."""
-        for reference, old in list(self._nodes.values()):
-            view = reference()
-            if view is not None and view is not written and _overlap(view, written):
-                whole = view.numel() == written.numel()
-                node = self._bind(
-                    view, "view" if whole else write.op, [write] + [old] * (not whole)
-                )
-                if node.data and not node.learned:
-                    node.in_model = write.in_model
-                    self._keep(node, view)
-
-    def _bind(self, tensor: Tensor, op: str, parents: list[Node], **flags: bool) -> Node:
-        self._count += 1
-        node = Node(op, self._count, () if tensor.is_nested else tensor.shape, **flags)  # type: ignore[arg-type]
-        for parent in parents:
-            node.data |= parent.data
-            node.learned |= parent.learned
-            node.random |= parent.random
-            if parent is not _PARAMETER:
-                node.parents.append(parent)
-        self._nodes[id(tensor)] = weakref.ref(tensor), node
+    def _make(self, tensor: Tensor, op: str, parents: list[Node], call: Call) -> Node:
+        node = Node.of(tensor, op, parents, call=call, random=op in _DRAWS, learned=op == FUSED)
+        if not (node.data or node.learned or node.random):
+            node.parents, node.call = [], None
         return node
 
-    def _keep(self, node: Node, tensor: Tensor) -> None:
-        if node.value is None:
-            node.value = tensor.detach()
-            self._kept.append(node)
+    def _note(self, node: Node, tensor: Tensor) -> None:
+        if not node.learned:
+            if node.data or node.random:
+                node.in_model = callers.inside_model()
+                self._ledger.keep(node, tensor)
+            return
+        self.trace.nodes.append(node)
+        self._recent.append((node, tensor))
+        last = self._log_probs[-1] if self._log_probs else None
+        if last is not None and last.frame is not None:
+            if last.frame in callers.frames():
+                last.result = node
+                return
+            last.frame = None
+        plain = [p for p in node.parents if not p.learned and (p.size > 1 or _is_given(p))]
+        if plain and any(p.learned and p.op != "parameter" for p in node.parents):
+            node.in_model = callers.inside_model()
+            if any(map(_is_given, node.parents)) and not self._begins_log_prob(node):
+                self.trace.meetings.append(node)
+
+    def _begins_log_prob(self, node: Node) -> bool:
+        if (running := callers.running_log_prob()) is None:
+            return False
+        frame, distribution, value = running
+        if not isinstance(value, Tensor) or not self._node(value).known:
+            return False
+        self._log_probs.append(_LogProb(frame, distribution, self._node(value), node))
+        return True
+
+    def _node(self, tensor: Tensor) -> Node:
+        return self._ledger.find(tensor) or self._ledger.bind(tensor, self._stranger(tensor))
+
+    def _stranger(self, tensor: Tensor) -> Node:
+        """A node for a tensor that no recorded call made."""
+        if not isinstance(tensor, nn.Parameter) and self._may_hold_data(tensor):
+            # Made where we cannot see: by NumPy, TorchScript or a custom kernel.
+            self.trace.met_unseen, escapes = True, self.trace.escapes
+            node = Node.of(
+                tensor, "unseen", escapes, learned=tensor.requires_grad, random=not escapes
+            )
+            self._ledger.keep(node, tensor)
+            return node
+        if isinstance(tensor, nn.Parameter) or tensor.requires_grad:
+            return Node.of(tensor, "parameter", learned=True, value=tensor.detach())
+        return Node.of(tensor, "constant")
+
+    def _may_hold_data(self, tensor: Tensor) -> bool:
+        escaped = any(escape.dtype.is_floating_point for escape in self.trace.escapes)
+        batched = tensor.ndim >= (1 if escaped else 2) and tensor.shape[0] in self._lengths
+        arrays = any(e.size > 1 and e.dtype.is_floating_point for e in self.trace.escapes)
+        suspect = batched or tensor.numel() in self._sizes or (arrays and tensor.ndim > 0)
+        return suspect and id(tensor) not in self._constants
+
+    @cached_property
+    def _constants(self) -> set[int]:
+        held = (vars(part).values() for part in self._module.modules())
+        return set(map(id, chain(self._module.buffers(), *held)))
 
 
-_PARAMETER = Node("parameter", 0, (), learned=True)
+def read_call(func: Callable, args: tuple, kwargs: dict) -> tuple[str, Tensor | None]:
+    """The operation's name, and the tensor that it writes to."""
+    name = getattr(func, "__name__", "")
+    if name == "__get__":  # a property, such as `T`
+        name = getattr(getattr(func, "__self__", None), "__name__", name)
+    op = name if name == "__float__" else name.strip("_")
+    suffixed = name.endswith("_") and not name.endswith("__") and op not in _NOT_WRITES
+    in_place = suffixed or op in _OPERATOR_WRITES or kwargs.get("inplace")
+    written = args[0] if in_place and args else kwargs.get("out")
+    return op, written if isinstance(written, Tensor) else None
 
 
-def _tensors(args: Any, kwargs: dict) -> list[Tensor]:
-    found = []
-    for item in (*args, *kwargs.values()):
-        if isinstance(item, Tensor):
-            found.append(item)
-        elif isinstance(item, list | tuple):
-            found += _tensors(item, {})
-    return found
+def _is_given(node: Node) -> bool:
+    """Whether it could be a target."""
+    return not node.learned and (node.data or node.random)
 
 
-def _overlap(a: Tensor, b: Tensor) -> bool:
-    dense = a.layout == b.layout == torch.strided and a.numel() > 0
-    return dense and a.untyped_storage().data_ptr() == b.untyped_storage().data_ptr()
+def _escape(node: Node, tensor: Tensor) -> Node:
+    return Node.of(tensor, "escape", [node], in_model=callers.inside_model())
 
 
-def _inside_model() -> bool:
-    """Whether a method of a module with parameters, other than a step or its helpers, is running.
+def _simplified(
+    op: str, parents: list[Node], call: Call, output: Tensor, place: int
+) -> tuple[str, list[Node], Call]:
+    """Calls that only lay their tensor out anew are recorded as that."""
+    if op == "broadcast_tensors":
+        return "expand", [parents[place]], Call(Tensor.expand, (parents[place], output.shape), {})
+    takes_all = op in SELECTIONS and len(parents) == 1 and output.numel() == parents[0].size
+    if takes_all and (op != "getitem" or _is_basic(call.args[1])):
+        return "view", parents, call
+    return op, parents, call
 
-    Reading the call stack needs no hooks, and also sees `forward` and `encode` called directly.
-    """
-    frame: FrameType | None = sys._getframe(3)
-    while frame is not None and frame.f_code.co_name not in _STEPS:
-        if frame.f_code.co_varnames[:1] == ("self",):
-            owner = frame.f_locals.get("self")
-            if isinstance(owner, nn.Module) and next(owner.parameters(), None) is not None:
-                is_system = hasattr(owner, "training_step")
-                if not is_system or frame.f_code.co_name == "forward":
-                    return True
-        frame = frame.f_back
-    return False
+
+def _is_basic(index: Any) -> bool:
+    parts = index if isinstance(index, tuple) else (index,)
+    return all(part is None or part is ... or isinstance(part, int | slice) for part in parts)
+
+
+def _centre(distribution: distributions.Distribution) -> Tensor:
+    """The mean, or the median of a family that may have none."""
+    if isinstance(distribution, distributions.StudentT | distributions.Cauchy):
+        return distribution.loc
+    try:
+        return distribution.mean
+    except NotImplementedError:
+        return distribution.icdf(torch.tensor(0.5))

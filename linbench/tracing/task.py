@@ -1,195 +1,241 @@
-"""Read the task off a recorded step: its input, prediction and target."""
+"""Read the task off a recorded step: its inputs, targets, predictions, weights and rank."""
 
-import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import RESHAPES, LossCall, Node
-from linbench.tracing.recorder import DIFFERENCES, Recorder
+from linbench.tracing import features
+from linbench.tracing.graph import Node, Trace, describe
+from linbench.tracing.inputs import Input, find_inputs, first_axis_moved, samples_not_first
+from linbench.tracing.losses import Memo, classifies, find_losses
+from linbench.tracing.rank import narrowest_cut
+from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, brief
+from linbench.tracing.sight import Sight, examine
+from linbench.tracing.targets import Scored, Target, equal, find_targets
+from linbench.tracing.terms import Term, arithmetic, sides
+from linbench.tracing.units import Units, encoded_output
 
-PAIR = "pair=lambda batch: (inputs, targets)"
-PREDICT = "predict=lambda module, inputs: predictions"
 
-_HIDDEN = (
-    "linbench could not follow the batch into the model, as happens with TorchScript. "
-    f"Pass {PAIR}, {PREDICT} and rank=."
-)
-_RESCALINGS = frozenset("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow".split())
-_SLICES = frozenset("__getitem__ split chunk narrow unbind select index_select gather".split())
-_AXIS_MOVES = frozenset("transpose permute t movedim moveaxis swapaxes swapdims __get__".split())
+class NoLoss(LinbenchError):
+    """The step compares no prediction with a target."""
+
+    @classmethod
+    def after(cls, fault: Exception) -> "NoLoss":
+        return cls(
+            "linbench saw no loss in this evaluation step, and training_step fails on its batch "
+            f"({brief(fault)}). To say what to compare, pass {PAIR} and {PREDICT}."
+        )
+
+
+class Match(NamedTuple):
+    """The model's part in a task whose pair is given."""
+
+    scored: Scored
+    rank: int | None
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Loss:
-    """A loss call that could be the step's task."""
+class Task:
+    """What one step did. The fields mean what those of an `Observation` do."""
 
-    call: LossCall
-
-    @property
-    def prediction(self) -> Tensor:
-        value = _value(self.call.prediction)
-        logits = self.call.loss == "binary_cross_entropy_with_logits"
-        return value.cpu().double().sigmoid() if logits else value
-
-    @property
-    def units(self) -> str:
-        """The arithmetic that the step does on its target, to compare stages by."""
-        return _units(self.call.target)
-
-    @property
-    def target_value(self) -> Tensor:
-        return _value(self.call.target)
-
-    def targets(self, samples: int) -> Tensor:
-        return _by_sample(self.call.target, samples)
-
-    def describe(self) -> str:
-        loss = self.call.loss
-        loss = "a hand-written error" if loss in DIFFERENCES else loss
-        return f"{describe(self.call.target)}, compared by {loss}"
+    parts: tuple[Tensor, ...]  # the inputs before they were joined
+    inputs: Tensor
+    main_shape: tuple[int, ...] | None
+    scored: Scored
+    rank: int | None
+    units: Units
+    description: str
+    notes: tuple[str, ...]
 
 
-def find_losses(recorder: Recorder, units: str | None = None) -> list[Loss]:
-    """The calls that could be the task, less repeats and terms derived from another."""
-    if recorder.fault:
-        raise LinbenchError(
-            f"linbench could not follow this step ({recorder.fault!r}). Pass {PAIR} and {PREDICT}."
+class Reader:
+    """Reads the steps of one run. What takes probing is found once, and remembered."""
+
+    def __init__(self) -> None:
+        self._memo: Memo = {}
+        self._sights: dict[tuple, Sight] = {}
+
+    def read(
+        self, trace: Trace, *, training: Units | None, rank: bool, predictions: bool
+    ) -> list[Task]:
+        """A task for each tensor that the step predicts.
+
+        Args:
+            training: The units to give the task in.
+            rank: Whether to measure it.
+            predictions: Whether it matters which of several is the model's.
+        """
+        targets = find_targets(self._terms(trace, training))
+        for target in targets if predictions else []:
+            target.check_unrivalled()
+        return [self._task(trace, target, training, rank) for target in targets]
+
+    def against(
+        self, trace: Trace, targets: Tensor, *, rank: bool, predictions: bool
+    ) -> Match | None:
+        """What the step predicted for targets that the user chose. None if it did not."""
+        try:
+            found = find_targets(self._terms(trace, None))
+        except LinbenchError:
+            return None
+        for target in found:
+            forms = (form for form in target.forms if equal(form.tensor, targets))
+            form = next(forms, None)
+            if form is not None and all(term.output.data for term in target.terms):
+                if predictions:
+                    target.check_unrivalled()
+                return self._match(trace, target, form, targets.shape, rank)
+        return None
+
+    def _match(
+        self, trace: Trace, target: Target, form: Node, shape: torch.Size, rank: bool
+    ) -> Match:
+        outputs = [term.output for term in target.terms + target.rivals]
+        own = target.scored(form)
+        scored = Scored(*(part if part is None else part.reshape(shape) for part in own))  # type: ignore[arg-type]
+        inputs, sight = list[Input](), Sight()
+        with suppress(LinbenchError):  # the user may have given the pair for this very reason
+            inputs, by_sample = find_inputs(outputs, target.forms, [])
+            if by_sample is form and form.shape == shape:
+                values = [features.values_of(given, shape[0]) for given in inputs]
+                sight = self._sight(inputs, values, target, form, own.targets).steps_only()
+        scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
+        nodes = [given.node for given in inputs]
+        cut = narrowest_cut(trace, nodes, outputs, shape[0]) if rank else None
+        return Match(scored, cut, sight.notes)
+
+    def _terms(self, trace: Trace, training: Units | None) -> list[Term]:
+        if trace.fault:
+            raise _unfollowed(trace.fault)
+        try:
+            terms = [Term.of(loss) for loss in find_losses(trace, self._memo)]
+        except (RuntimeError, TypeError, IndexError) as error:
+            raise _unfollowed(error) from error
+        if not terms:
+            raise _no_loss(trace)
+        if training is None or len(terms) == 1:
+            return terms
+        units = [(Units.of(term), term) for term in terms]
+        possible = [(own, term) for own, term in units if own.objection(training) is None]
+        same = [term for own, term in possible if not own.decodings(training)]
+        return same or [term for _, term in possible] or terms
+
+    def _task(self, trace: Trace, target: Target, training: Units | None, rank: bool) -> Task:
+        first = target.terms[0]
+        outputs = list(dict.fromkeys(encoded_output(term, training) for term in target.terms))
+        decoding = [step for step in arithmetic(first.output) if step.index > outputs[0].index]
+        decoders = [side for step in decoding for side in sides(step)]
+        inputs, form = find_inputs(outputs, target.forms, decoders)
+        samples = form.shape[0]
+        scored = target.scored(form, training)
+
+        values = [features.values_of(given, samples) for given in inputs]
+        values = features.in_target_units(inputs, values, outputs[0], form, decoding)
+        sight = self._sight(inputs, values, target, form, scored.targets)
+        joined, main_shape = features.join(sight.inputs(values))
+        scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
+
+        nodes = [given.node for given in inputs]
+        return Task(
+            tuple(node.tensor for node in nodes),
+            joined,
+            main_shape,
+            _real(scored),
+            narrowest_cut(trace, nodes, outputs, samples) if rank else None,
+            Units.of(first),
+            f"{_named(nodes)}; target {describe(first.source)}, compared by {first.loss.name}",
+            sight.notes,
         )
-    found = [c for c in recorder.calls if not _is_classification(c)]
-    if not found:
-        classifies = recorder.classifies or recorder.calls
-        if recorder.met_unseen and not classifies:
-            raise LinbenchError(_HIDDEN)
-        cause = (
-            "This step trains a classifier, and linbench compares squared errors"
-            if classifies
-            else "linbench saw no loss between a prediction and a target from the batch"
+
+    def _sight(
+        self, inputs: list[Input], values: list[Tensor], target: Target, form: Node, answers: Tensor
+    ) -> Sight:
+        key = tuple(own.shape[1:] for own in (*values, answers))
+        if key not in self._sights:
+            nodes = [given.node for given in inputs]
+            moved = first_axis_moved(nodes[0]) or first_axis_moved(form)
+            sight = Sight()
+            if moved or not (len(inputs) == 1 and equal(values[0], answers)):
+                outputs = [term.loss.prediction for term in target.terms]
+                sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
+            if sight.sequential or (moved and sight.rows_mix):
+                raise samples_not_first(nodes[0])
+            self._sights[key] = sight
+        return self._sights[key]
+
+
+def one_task(tasks: list[Task]) -> Task:
+    """Tasks that repeat each other are one, and so are chunks of one batch."""
+    first, *others = tasks
+    others = [
+        task
+        for task in others
+        if not (equal(task.inputs, first.inputs) and equal(task.scored[0], first.scored[0]))
+    ]
+    if not others:
+        return first
+    if not all(_is_chunk_like(task, first) for task in others):
+        found = "; ".join(dict.fromkeys(t.description.split("; target ")[1] for t in tasks))
+        raise LinbenchError(f"The step has several tasks ({found}). Choose one with {PAIR}.")
+    chunks = [first, *others]
+    columns = zip(*(chunk.scored for chunk in chunks), strict=True)
+    targets = [chunk.scored.targets for chunk in chunks]
+    return replace(
+        first,
+        inputs=torch.cat([chunk.inputs for chunk in chunks]),
+        scored=Scored(*(_stacked(column, targets) for column in columns)),  # type: ignore[arg-type]
+        rank=max(chunk.rank or 0 for chunk in chunks) or None,
+    )
+
+
+def _is_chunk_like(task: Task, first: Task) -> bool:
+    def kind(task: Task) -> tuple:
+        return task.description, task.units, task.inputs.shape[1:], task.scored.targets.shape[1:]
+
+    return kind(task) == kind(first) and not equal(task.inputs, first.inputs)
+
+
+def _stacked(parts: tuple[Tensor | None, ...], targets: list[Tensor]) -> Tensor | None:
+    if all(part is None for part in parts):
+        return None
+    pairs = zip(parts, targets, strict=True)
+    return torch.cat([torch.ones_like(like) if part is None else part for part, like in pairs])
+
+
+def _real(scored: Scored) -> Scored:
+    """A complex element becomes two, with one weight and scale."""
+    targets, predictions, *factors = scored
+    if targets.is_complex():
+        factors = [f if f is None else f.real[..., None].expand(*f.shape, 2) for f in factors]
+    return Scored(features.real(targets), features.real(predictions), *factors)
+
+
+def _named(inputs: list[Node]) -> str:
+    found = list(dict.fromkeys(map(describe, inputs)))
+    shown = found if len(found) <= 4 else [*found[:3], f"{len(found) - 3} more"]
+    return ("input " if len(inputs) == 1 else "inputs ") + ", and ".join(shown)
+
+
+def _unfollowed(error: Exception) -> LinbenchError:
+    return LinbenchError(
+        f"linbench could not follow this step ({brief(error)}). Pass {PAIR} and {PREDICT}."
+    )
+
+
+def _no_loss(trace: Trace) -> LinbenchError:
+    remedy = f"To say what to compare, pass {PAIR} and {PREDICT}."
+    if classifies(trace):
+        return LinbenchError(
+            f"This step trains a classifier, and linbench compares squared errors. {remedy}"
         )
-        raise LinbenchError(f"{cause}. To say what to compare, pass {PAIR} and {PREDICT}.")
-    found = [c for c in found if _units(c.target) == units] or found
-    distinct: list[LossCall] = []
-    for candidate in sorted(found, key=lambda c: _origin(c.prediction).index):
-        if not any(_repeats(candidate, earlier) for earlier in distinct):
-            distinct.append(candidate)
-    return [Loss(call) for call in distinct]
-
-
-def find_input(loss: Loss) -> Node:
-    """The last tensor that holds all the data the model gets, before the model's own treatment.
-
-    Noise, masks and blur applied by the step belong to the task. Scaling, pooling and dropout
-    inside the model belong to the model, so the baseline gets the data as it was before them.
-    """
-    nodes = [node for node in loss.call.prediction.ancestors() if node.learned]
-    entries = {p for node in nodes for p in node.parents if p.data and not p.learned}
-    if not entries:
-        raise LinbenchError(_HIDDEN)
-    # Where the target is cut from a tensor, that tensor would hand the baseline the answer.
-    target = loss.call.target.ancestors()
-    cut = {_origin(n.parents[0]) for n in target if n.op in _SLICES and n.parents}
-
-    def treated_by_model(node: Node) -> bool:
-        if node.op in RESHAPES:
-            return True
-        leaks = node.op in _SLICES and any(_origin(parent) in cut for parent in node.parents)
-        return node.in_model and not _adds_noise(node) and not leaks
-
-    front, found = set(entries), None
-    while True:
-        latest = max(front, key=lambda node: node.index)
-        if len(front) == 1:
-            found = latest
-            if not latest.in_model:
-                break
-        # A tensor made from another that the model also gets adds nothing to that one.
-        redundant = len(front) > 1 and not _adds_noise(latest) and _made_from(latest, entries)
-        if not latest.parents or not (treated_by_model(latest) or redundant):
-            break
-        front = front - {latest} | {parent for parent in latest.parents if parent.data}
-    if found is None:
-        raise LinbenchError(
-            f"The model reads several tensors ({'; '.join(sorted(map(describe, entries)))}). "
-            f"Join them into the one input that a linear map should get, with {PAIR}."
-        )
-    return found
-
-
-def input_values(node: Node) -> Tensor:
-    return _by_sample(node, node.shape[0] if node.shape else 0)
-
-
-def describe(node: Node) -> str:
-    nodes = [earlier for earlier in node.ancestors() if earlier.data]
-    places = " and ".join(earlier.op for earlier in nodes if not earlier.parents) or "random noise"
-    ops = [n.op.strip("_") for n in nodes if n.parents and n.op not in RESHAPES]
-    steps = f" after {', '.join(dict.fromkeys(ops))}" if ops else ""
-    return places + steps + (" with noise" if node.random and nodes else "")
-
-
-def _made_from(node: Node, entries: set[Node]) -> bool:
-    return any(_origin(entry) in node.ancestors()[:-1] for entry in entries - {node})
-
-
-def _adds_noise(node: Node) -> bool:
-    drawn = node.random and not any(parent.random for parent in node.parents)
-    return drawn or any(parent.random and not parent.data for parent in node.parents)
-
-
-def _by_sample(node: Node, samples: int) -> Tensor:
-    """The node's value in its earliest shape that has the samples along the first axis."""
-    shapes = [form.shape for form in node.reshapes() if form.shape[:1] == (samples,)]
-    if not shapes or any(map(_moves_first_axis, node.ancestors())):
-        raise LinbenchError(
-            f"The samples of {describe(node)}, shape {tuple(node.shape)}, do not lie along the "
-            f"first axis. Pass {PAIR} and {PREDICT}, with samples first."
-        )
-    return _value(node).reshape(shapes[-1])
-
-
-def _moves_first_axis(node: Node) -> bool:
-    if node.op not in _AXIS_MOVES or not node.data or not node.shape:
-        return False
-    before, after = _value(node.parents[0]), _value(node)
-    return (len(before), before.stride(0)) != (len(after), after.stride(0))
-
-
-def _value(node: Node) -> Tensor:
-    assert node.value is not None
-    return node.value
-
-
-def _origin(node: Node) -> Node:
-    return node.reshapes()[-1]
-
-
-def _units(target: Node) -> str:
-    ops = (node.op.strip("_") for node in target.ancestors() if node.data)
-    return ", ".join(op for op in ops if op in _RESCALINGS)
-
-
-def _repeats(later: LossCall, earlier: LossCall) -> bool:
-    """The same loss again, or one on differences, spectra or features of the same two tensors."""
-    prediction, target = _origin(earlier.prediction), _origin(earlier.target)
-    if target not in later.target.ancestors():
-        return False
-    path = later.prediction.ancestors()
-    if prediction in path:
-        after = [node for node in path if node.index > prediction.index and node.data]
-        refined = any(node.op in ("linear", "matmul") or "conv" in node.op for node in after)
-        return _origin(later.target) is not target or not refined
-    return False
-
-
-def _is_classification(call: LossCall) -> bool:
-    """Cross-entropy against a few labels of 0 or 1 that are not the model's input."""
-    if not call.loss.startswith("binary") or len(_origin(call.target).shape) > 2:
-        return False
-    sources = [node for node in call.prediction.ancestors() if node.data and not node.parents]
-    size = math.prod(call.target.shape)
-    if any(math.prod(source.shape) == size for source in sources):
-        return False
-    labels = _value(call.target)
-    return bool(torch.all((labels == 0) | (labels == 1)))
+    if trace.met_unseen and not any(node.data for node in trace.nodes):
+        return LinbenchError(HIDDEN)
+    return NoLoss(
+        f"linbench saw no loss between a prediction and a target from the batch. {remedy}"
+    )

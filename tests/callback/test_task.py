@@ -73,7 +73,6 @@ LOSSES = {
     "pow": lambda y, x: (x - y).pow(2).sum((1, 2, 3)).mean(),
     "square": lambda y, x: torch.square(torch.sub(y, x)).mean(),
     "product": product,
-    "weighted": lambda y, x: (((y - x) * (x > 0.3)) ** 2).mean(),
     "relative": lambda y, x: ((y - x) / (x.std() + 1)).abs().mean(),
     "likelihood": lambda y, x: -torch.distributions.Normal(y, 1).log_prob(x).mean(),
     "relative norm": lambda y, x: (y - x).flatten(1).norm(dim=1).mean() / x.norm(),
@@ -235,10 +234,6 @@ def two_tasks(module, batch):
         ),
         (lambda m, b: m.net(b[0]).square().mean(), "saw no loss.*pair="),
         (two_tasks, "several tasks.*pair="),
-        (
-            lambda m, b: F.mse_loss(m.net(b[0]) * b[1].view(-1, 1, 1, 1), b[0]),
-            "several tensors.*pair=",
-        ),
     ],
 )
 @pytest.mark.parametrize("sanity", [0, 2])

@@ -1,0 +1,218 @@
+"""Find the tensors that a model gets: as the task hands them over, before its own treatment.
+
+Noise, masks and blur applied by the step belong to the task. Scaling, pooling and dropout inside
+the model belong to the model, so the baseline gets the data as it was before them.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from linbench.errors import LinbenchError
+from linbench.tracing.graph import (
+    AXIS_MOVES,
+    FILLS,
+    JOINS,
+    LAYOUTS,
+    SELECTIONS,
+    Node,
+    ancestors,
+    describe,
+    in_order,
+    names,
+)
+from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
+
+_ARRANGEMENTS = LAYOUTS | SELECTIONS | JOINS | names("pad")
+_LOOKUPS = names("embedding getitem index_select")
+
+
+@dataclass(frozen=True)
+class Input:
+    node: Node
+    categories: int = 0  # if its numbers stand for categories, how many there are
+
+
+def find_inputs(
+    outputs: list[Node], target_forms: list[Node], decoders: list[Node]
+) -> tuple[list[Input], Node]:
+    """The inputs, the main one first, and the form of the target whose samples are theirs.
+
+    Args:
+        decoders: What evaluation turns the outputs into the target's units with.
+    """
+    walk = _Walk(target_forms[-1], decoders)
+    entries, widths = _entries(outputs)
+    categories = [node for node in entries if node in widths]
+    front = walk.joined(walk.without_redundant(walk.back(set(entries) - set(categories))))
+    found = _by_sample(walk, front, categories, target_forms)
+    if found is None:
+        largest = max([*front, *categories], key=lambda node: node.size)
+        raise samples_not_first(largest)
+    front, target = found
+    samples = target.shape[0]
+    inputs = [Input(_earliest(node.forms(), samples) or node) for node in front]
+    inputs += [Input(_earliest(n.forms(), samples) or n, widths[n]) for n in categories]
+    inputs = sorted(dict.fromkeys(inputs), key=lambda it: it.node.index)
+
+    def claim(it: Input) -> tuple:
+        plain = it.node.shape[:1] == (samples,) and not it.categories
+        alike = len(it.node.shape) == len(target.shape)
+        real = it.node.dtype.is_floating_point or it.node.dtype.is_complex
+        return plain, it.node.size > samples, real, alike, it.node.size
+
+    main = max(inputs, key=claim)
+    return [main, *(it for it in inputs if it is not main)], target
+
+
+def samples_not_first(node: Node) -> LinbenchError:
+    return LinbenchError(
+        f"The samples of {describe(node)}, shape {tuple(node.shape)}, do not lie along the "
+        f"first axis as the target's do. Pass {PAIR} and {PREDICT}, with samples first."
+    )
+
+
+def first_axis_moved(node: Node) -> bool:
+    """Whether the step brought another axis to the front on the way to this node."""
+    return any(_moves_first_axis(earlier) for earlier in node.ancestors() if earlier.known)
+
+
+def _moves_first_axis(node: Node) -> bool:
+    if node.op not in AXIS_MOVES or not node.shape or node.parents[0].value is None:
+        return False
+    before, after = node.parents[0].tensor, node.tensor
+    return (len(before), before.stride(0)) != (len(after), after.stride(0))
+
+
+def _entries(outputs: list[Node]) -> tuple[list[Node], dict[Node, int]]:
+    """The data that meets a parameter, and for what is looked up in a table, its length."""
+    entries, widths = {}, {}
+    for node in ancestors(outputs, lambda node: node.learned):
+        for entry in node.parents if node.learned else ():
+            if entry.known:
+                entries[entry] = True
+                tables = [p for p in node.parents if p.learned and not p.data]
+                if node.op in _LOOKUPS and tables and not entry.dtype.is_floating_point:
+                    widths[entry] = tables[0].shape[0]
+    if not entries:
+        raise LinbenchError(HIDDEN)
+    return list(entries), widths
+
+
+def _by_sample(
+    walk: "_Walk", front: list[Node], categories: list[Node], target_forms: list[Node]
+) -> tuple[list[Node], Node] | None:
+    """Count the samples as the model does: by the latest first axis that input and target share."""
+    unmoved = [form for form in target_forms if form.shape and not _moves_first_axis(form)]
+    counts = list(dict.fromkeys(form.shape[0] for form in unmoved))
+    largest = max([*front, *categories], key=lambda node: node.size)
+    shared = [count for count in counts if _earliest(largest.forms(), count)]
+    for count in shared[:1] or counts[::-1]:
+        lifted = walk.until_samples(walk.joined(walk.until_samples(front, count)), count)
+        if any(_earliest(node.forms(), count) for node in [*lifted, *categories]):
+            target = _earliest(target_forms, count)
+            assert target is not None
+            return lifted, target
+    return None
+
+
+def _earliest(forms: list[Node], samples: int) -> Node | None:
+    return next((form for form in reversed(forms) if form.shape[:1] == (samples,)), None)
+
+
+class _Walk:
+    """Walks back from where data enters the model, as far as is fair to the baseline."""
+
+    def __init__(self, target: Node, decoders: list[Node]) -> None:
+        self._target = target
+        history = target.ancestors()
+        self._cut = {n.parents[0].origin for n in history if n.op in SELECTIONS and n.parents}
+        self._scalers = {node.origin for node in ancestors([target, *decoders]) if node.data}
+
+    def back(self, nodes: Iterable[Node]) -> list[Node]:
+        """Undo what the model did to them."""
+
+        def undone(node: Node) -> bool:
+            origin = node.origin
+            if node is not origin:
+                return node.in_model or undone(origin)
+            return node.in_model and self._may_undo(node)
+
+        reached = ancestors(nodes, lambda node: node.known and undone(node))
+        return _distinct(node for node in reached if node.known and not undone(node))
+
+    def without_redundant(self, front: list[Node]) -> list[Node]:
+        """A tensor made from another that the model also gets adds only what else went into it."""
+        origins = {node.origin for node in front}
+        for node in reversed(front if len(front) > 1 else []):
+            origin = node.origin
+            if self._may_undo(origin) and not origins.isdisjoint(origin.ancestors()[:-1]):
+                rest = [other for other in front if other is not node]
+                return self.without_redundant(self.back([*rest, *origin.parents]))
+        return front
+
+    def joined(self, front: list[Node]) -> list[Node]:
+        """Chunks, samples or windows that make up a whole tensor are replaced by it."""
+        wholes = {node: _arranged_from(node) for node in front}
+        covered, pieces = Counter[Node](), Counter[Node]()
+        for node, sources in wholes.items():
+            covered.update(dict.fromkeys(sources, node.size))
+            pieces.update(sources)
+        for whole in reversed(in_order(covered)):
+            if pieces[whole] > 1 and covered[whole] >= whole.size and whole.origin not in self._cut:
+                rest = [node for node in front if whole not in wholes[node]]
+                return self.joined(self.back([*rest, whole]))
+        return front
+
+    def until_samples(self, front: list[Node], samples: int) -> list[Node]:
+        """Walk on from each array that has no row for every sample, until it has."""
+
+        def lacks_rows(node: Node) -> bool:
+            lacks = node.known and node.size > 1 and not _earliest(node.forms(), samples)
+            return lacks and bool(node.origin.parents) and not self._is_task(node.origin)
+
+        reached = ancestors(front, lacks_rows)
+        return _distinct(node for node in reached if node.known and not lacks_rows(node))
+
+    def _may_undo(self, node: Node) -> bool:
+        if not node.parents or self._is_task(node) or node.op == "one_hot" or _fills_nan(node):
+            return False
+        if node.op in SELECTIONS:  # the tensor that the target is cut from holds the answer
+            return node.parents[0].origin not in self._cut
+        # What scales the target too must stay applied to the input.
+        return not any(
+            p.origin in self._scalers and p.origin.size < node.size for p in node.parents
+        )
+
+    def _is_task(self, node: Node) -> bool:
+        """Whether the node corrupts data: with noise, or by mixing the target with other data."""
+        drawn = node.random and not any(parent.random for parent in node.parents)
+        if drawn or any(parent.random and not parent.data for parent in node.parents):
+            return True
+        data = [parent for parent in node.parents if parent.data]
+        if len(data) < 2 or node.op in JOINS:
+            return False
+        return len({parent.descends_from(self._target) for parent in data}) > 1
+
+
+def _distinct(nodes: Iterable[Node]) -> list[Node]:
+    """One form of each tensor: the latest."""
+    return in_order({node.origin: node for node in nodes}.values())
+
+
+def _arranged_from(node: Node) -> list[Node]:
+    """The tensors that hold the node's numbers, where it only rearranges theirs."""
+    found, stack = set(), [node]
+    while stack:
+        if (node := stack.pop()) not in found and node.known:
+            found.add(node)
+            if node.op in _ARRANGEMENTS:
+                stack += node.parents if node.op in JOINS else node.parents[:1]
+    return list(found)
+
+
+def _fills_nan(node: Node) -> bool:
+    if node.op not in FILLS:
+        return node.op == "nan_to_num"
+    tests = ancestors(node.parents, lambda earlier: not earlier.dtype.is_floating_point)
+    return any(test.op in ("isnan", "isfinite") for test in tests)

@@ -1,0 +1,244 @@
+"""Find the places where a step compares a prediction with a target.
+
+Four kinds are known: torch's own losses, a distribution's `log_prob`, a difference whose size is
+penalised, and failing those, any formula that is least when one tensor equals another.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from linbench.tracing.graph import DIFFERENCES, Likelihood, Node, Trace, between, names
+from linbench.tracing.replay import differentiable, generic, replay, widened
+from linbench.tracing.tail import Tail, is_binary
+
+_NAMED = names(
+    "mse_loss l1_loss smooth_l1_loss huber_loss gaussian_nll_loss poisson_nll_loss dist "
+    "pairwise_distance binary_cross_entropy binary_cross_entropy_with_logits"
+)
+_CLASSIFYING = names("cross_entropy nll_loss")
+_LINKS = {"": lambda x: x, "exp": torch.exp, "sigmoid": torch.sigmoid}
+_INVERSE_LINKS = {"": lambda x: x, "exp": torch.log, "sigmoid": torch.logit}
+_FORMULA = "a hand-written loss"
+
+Memo = dict[Any, Any]  # what probing has shown, so that a step that repeats is not probed again
+
+
+class Penalty(NamedTuple):
+    """How a difference is penalised."""
+
+    size: float = 1.0  # of an error at which the penalty has a slope
+    skew: float = 0.0  # 0 if too high costs as much as too low, and more for an outer quantile
+    central: Tensor | None = None  # of several predictions for each target, the least skewed
+
+
+@dataclass(frozen=True)
+class Loss:
+    """One comparison of a prediction with a target."""
+
+    name: str
+    prediction: Node
+    target: Node
+    tail: Tail
+    link: str = ""  # what turns the prediction into the target's units
+    penalty: Penalty = Penalty()  # noqa: RUF009
+    weight: Node | None = None  # as passed to one of torch's losses
+
+    @property
+    def shape(self) -> torch.Size:
+        """In which prediction and target meet."""
+        if self.prediction.size == self.target.size:
+            return self.target.shape
+        return torch.broadcast_shapes(self.prediction.shape, self.target.shape)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Values in the prediction's shape, laid out as the two meet."""
+        fits = values.numel() == self.shape.numel()
+        return values.reshape(self.shape) if fits else values.expand(self.shape)
+
+    def predictions(self) -> Tensor:
+        values = self.prediction.tensor
+        return self.spread(_LINKS[self.link](widened(values)) if self.link else values)
+
+    def weights(self) -> Tensor | None:
+        """How much each element counts once the two have met. None is all alike."""
+        root, central = self.tail.root, self.penalty.central
+        found = []
+        if root.shape and (root.size == self.shape.numel() or self._starts_with(root.shape)):
+            at = generic(root) * self.penalty.size
+            weights = self.tail.weights(at, self.target.origin, constants=central is None)
+            if weights is not None:
+                missing = (1,) * (len(self.shape) - weights.ndim) * (root.size < self.shape.numel())
+                found.append(self.spread(weights.reshape(*weights.shape, *missing)))
+        if self.tail.skips_nan:
+            found.append(self.target.tensor.isfinite())
+        found += [central] if central is not None else []
+        found += [self.weight.tensor] if self.weight is not None else []
+        product = None
+        for factor in found:
+            product = factor.expand(self.shape) * (1.0 if product is None else product)
+        return product
+
+    def _starts_with(self, shape: torch.Size) -> bool:
+        return self.shape[: len(shape)] == shape
+
+
+def find_losses(trace: Trace, memo: Memo) -> list[Loss]:
+    """Those that make up the step's own loss, or if none does, all that there are."""
+    found = [loss for loss in _explicit(trace, memo) if not _is_classification(loss)]
+    if not found and not classifies(trace):
+        found = [loss for loss in _implicit(trace, memo) if not _is_classification(loss)]
+    found = [loss for loss in found if loss.tail.root in trace.in_loss] or found
+    found = [loss for loss in found if loss.target.data] or found
+    return sorted(found, key=lambda loss: loss.tail.root.index)
+
+
+def classifies(trace: Trace) -> bool:
+    return any(node.op in _CLASSIFYING or node.op.startswith("binary") for node in trace.meetings)
+
+
+def _explicit(trace: Trace, memo: Memo) -> list[Loss]:
+    found = [_from_likelihood(it, trace) for it in trace.likelihoods if _is_regression(it)]
+    # Going backwards, a difference that only leads to a prediction is known to be the model's.
+    modelled = {node for loss in found for node in loss.prediction.ancestors()}
+    for place, node in reversed(list(enumerate(trace.meetings))):
+        if node in modelled or (sides := _sides(node)) is None:
+            continue
+        loss: Loss | None = None
+        if node.op in _NAMED:
+            loss = _from_named(node, *sides, trace)
+        elif node.op in DIFFERENCES:
+            loss = Loss("a hand-written error", *sides, Tail.after(node, trace))
+            loss = _with_penalty(loss, memo, place)
+        if loss is not None:
+            found.append(loss)
+            modelled.update(loss.prediction.ancestors(lambda node: node not in modelled))
+    whole = [loss for loss in found if loss.prediction.size == loss.target.size]
+    return [
+        loss for loss in found if loss in whole or not whole or loss.penalty.central is not None
+    ]
+
+
+def _sides(node: Node) -> tuple[Node, Node] | None:
+    """The prediction and target, if the node's first two operands could be those."""
+    if len(node.parents) < 2 or node.parents[0].learned == node.parents[1].learned:
+        return None
+    target, prediction = sorted(node.parents[:2], key=lambda parent: parent.learned)
+    if prediction.value is None or prediction.size < target.size:
+        return None
+    # Noise is a target where the model was given it, as in diffusion, but not as a prior's draws.
+    if not target.data and not (target.random and prediction.descends_from(target.origin)):
+        return None
+    return prediction, target
+
+
+def _from_named(node: Node, prediction: Node, target: Node, trace: Trace) -> Loss:
+    assert node.call is not None
+    options, link = node.call.kwargs, ""
+    if node.op.endswith("with_logits"):
+        link = "sigmoid"
+    elif node.op == "poisson_nll_loss" and options.get("log_input", True):
+        link = "exp"
+    weight = options.get("weight")
+    weight = weight if isinstance(weight, Node) and not weight.learned else None
+    return Loss(node.op, prediction, target, Tail.after(node, trace), link, weight=weight)
+
+
+def _is_regression(likelihood: Likelihood) -> bool:
+    centre, value = likelihood.centre, likelihood.value
+    return centre.learned and centre.size == value.size and "Categorical" not in likelihood.family
+
+
+def _from_likelihood(likelihood: Likelihood, trace: Trace) -> Loss:
+    name = f"the likelihood of a {likelihood.family}"
+    return Loss(name, likelihood.centre, likelihood.value, Tail.after(likelihood.result, trace))
+
+
+def _with_penalty(loss: Loss, memo: Memo, place: int) -> Loss | None:
+    """The loss, if what follows its difference grows on both sides of zero."""
+    key = place, loss.shape[1:], *(node.op for node in loss.tail.path)
+    if key not in memo:
+        for size in (0.01, 1.0, 100.0):
+            at = generic(loss.tail.root) * size
+            above, below = loss.tail.gradient(at), loss.tail.gradient(-at)
+            if above is None or below is None or above.any() or below.any():
+                memo[key] = _penalty(loss, size, above, below)
+                break
+        else:  # this batch is masked altogether
+            return loss if loss.tail.sides else None
+    return None if memo[key] is None else replace(loss, penalty=memo[key])
+
+
+def _penalty(loss: Loss, size: float, above: Tensor | None, below: Tensor | None) -> Penalty | None:
+    if above is None or below is None:
+        return None
+    turns = (above.sgn() * below.sgn().conj()).real
+    if (turns < 0).sum() <= 9 * (turns > 0).sum():
+        return None
+    # An axis along which the target is repeated holds quantiles, or the members of an ensemble.
+    repeated = loss.target.tensor.expand(above.shape) if loss.shape == above.shape else above
+    own = [axis for axis, step in enumerate(repeated.stride()) if step or above.shape[axis] == 1]
+    up, down = (side.abs().sum(own, keepdim=True) for side in (above, below))
+    skews = ((up - down).abs() / (up + down)).nan_to_num(1)
+    central = skews <= skews.min() + 1e-3
+    several = central.numel() > 1 and not central.all()
+    return Penalty(size, round(float(skews.min()), 3), central if several else None)
+
+
+def _implicit(trace: Trace, memo: Memo) -> list[Loss]:
+    candidates = list(_candidates(trace))
+    key = tuple((loss.prediction.op, loss.target.op) for loss in candidates)
+    if key not in memo:
+        passing = (at for at, loss in enumerate(candidates) if _is_least_at_target(loss))
+        memo[key] = next(passing, None)
+    return [] if memo[key] is None else [candidates[memo[key]]]
+
+
+def _candidates(trace: Trace) -> Iterator[Loss]:
+    """Tensors of one size that meet after the last layer, or nearly meet."""
+    layers = [n for n in trace.nodes if any(p.op == "parameter" and p.size > 1 for p in n.parents)]
+    last_layer = max((node.index for node in layers if node.data), default=0)
+    for node in trace.meetings:
+        if node.index < last_layer or (sides := _sides(node)) is None:
+            continue
+        operand, target = sides
+        near = operand.ancestors(lambda node: node.learned and node.value is not None)
+        for prediction in reversed(near):
+            sized = prediction.size == target.size and prediction.value is not None
+            if sized and prediction.learned and prediction.index >= last_layer:
+                tail = Tail.after(prediction, trace)
+                for link in _LINKS:
+                    yield Loss(_FORMULA, prediction, target, tail, link, Penalty(size=0.3))
+
+
+def _is_least_at_target(loss: Loss) -> bool:
+    """Whether the gradient vanishes when the prediction is the target, and only then."""
+    origin, tail = loss.target.origin, loss.tail
+    following = between([origin], tail.ends)
+    plain = [node for node in following if node.known and node.dtype.is_floating_point]
+
+    def slope(factor: float | Tensor) -> float:
+        with differentiable():
+            given = replay(plain, {origin: 0.3 * generic(origin)})
+        at = given[loss.target].reshape(loss.prediction.shape) * factor
+        found = tail.gradient(_INVERSE_LINKS[loss.link](at), given)
+        return 0.0 if found is None else float(found.abs().sum())
+
+    try:
+        return slope(1.0) < 0.01 * min(slope(0.7), slope(1.3))
+    except (RuntimeError, KeyError):  # made-up values need not suit the formula
+        return False
+
+
+def _is_classification(loss: Loss) -> bool:
+    """Cross-entropy against a few labels of 0 or 1 that are not the model's input."""
+    binary = loss.name.startswith("binary") or loss.name.endswith("Bernoulli")
+    if not (binary or loss.name == _FORMULA) or len(loss.target.origin.shape) > 2:
+        return False
+    sources = [node for node in loss.prediction.ancestors() if node.data and not node.parents]
+    if any(source.size == loss.target.size for source in sources):
+        return False
+    return bool(is_binary(loss.target.tensor))

@@ -1,0 +1,98 @@
+"""What a step does to an error on the way to a single number, read from that number's gradient."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SELECTIONS, Node, Trace, between, names
+from linbench.tracing.replay import differentiable, filled, gradients, replay
+
+_CONTRACTIONS = names("matmul einsum dot mv tensordot")
+
+
+@dataclass
+class Tail:
+    """The calls that lead from `root` to `ends`, which are the first single numbers after it."""
+
+    root: Node
+    ends: list[Node]
+
+    @classmethod
+    def after(cls, root: Node, trace: Trace) -> "Tail":
+        reached, stack, numbers, last = {root}, [root], [], []
+        while stack:
+            node = stack.pop()
+            children = set(trace.children.get(node, ()))
+            if not node.shape and node is not root:
+                numbers.append(node)
+            elif children:
+                stack += children - reached
+                reached |= children
+            else:
+                last.append(node)
+        # Where the step does not say which number is its loss, a masked one is the likelier.
+        ends = [end for end in numbers if end in trace.in_loss]
+        if not ends and len(numbers) > 1:
+            ends = [end for end in numbers if cls(root, [end]).sides]
+        return cls(root, ends or numbers or last)
+
+    @cached_property
+    def path(self) -> list[Node]:
+        return between([self.root], self.ends)
+
+    @cached_property
+    def sides(self) -> list[tuple[Node, Node]]:
+        """Each array that comes in on the way and owes nothing to the model, after its user."""
+        pairs = ((node, side) for node in self.path for side in node.parents)
+        return [(node, side) for node, side in pairs if not side.learned and side.shape]
+
+    @property
+    def skips_nan(self) -> bool:
+        return any("nan" in node.op or node.op == "isfinite" for node in self.path)
+
+    def gradient(self, at: Tensor, given: dict[Node, Tensor] | None = None) -> Tensor | None:
+        """Of the ends, when the root has this value. None if they have no gradient."""
+        with differentiable():
+            leaf = at.clone().requires_grad_()
+            values = replay(self.path, {**(given or {}), self.root: leaf})
+            (found,) = gradients([values[end].real for end in self.ends], [leaf])
+        return None if found is None else found.nan_to_num(0, 0, 0)
+
+    def weights(self, at: Tensor, target: Node, *, constants: bool = True) -> Tensor | None:
+        """How much each element of the root counts. None if nothing could tell them apart.
+
+        An element is masked where the gradient is zero. Its weight is the gradient over what that
+        would be if every factor on the way were 1, so that the loss's own shape cancels.
+        """
+        if not self.sides and not any(node.op in SELECTIONS for node in self.path):
+            return None
+        if (actual := self.gradient(at)) is None:
+            return None
+        counted = (actual != 0).to(actual.real.dtype)
+        factors = [side for side in self._factors(target) if constants or side.data]
+        if not factors:
+            return counted
+        with differentiable():
+            plain = self.gradient(at, {side: filled(side, 1) for side in factors})
+        assert plain is not None
+        ratio = torch.where(plain != 0, (actual / plain).abs(), counted)
+        masks_only = torch.stack([is_binary(side.tensor) for side in factors]).all()
+        return torch.where(masks_only, counted, ratio)
+
+    def _factors(self, target: Node) -> list[Node]:
+        """The sides that weight the error. Those that only make it relative are left out."""
+
+        def weighs(node: Node, side: Node) -> bool:
+            by_element = node.op in QUOTIENTS and node.size >= self.root.size
+            return (node.op in PRODUCTS | _CONTRACTIONS or by_element) and side.dtype != torch.bool
+
+        def measures_target(side: Node) -> bool:
+            return target in side.ancestors(lambda node: node.dtype.is_floating_point)
+
+        return [s for node, s in self.sides if weighs(node, s) and not measures_target(s)]
+
+
+def is_binary(values: Tensor) -> Tensor:
+    return ((values == 0) | (values == 1)).all()

@@ -1,0 +1,164 @@
+"""Gather a step's losses by their target, and lay predictions and weights out as the target is."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from linbench.errors import LinbenchError
+from linbench.tracing.graph import SELECTIONS, Node
+from linbench.tracing.remedies import PREDICT
+from linbench.tracing.replay import slope_and_offset, widened
+from linbench.tracing.terms import Term
+from linbench.tracing.units import Units, encoded_output
+
+
+class Scored(NamedTuple):
+    """All in the target's layout. The fields are those of an `Observation`."""
+
+    targets: Tensor
+    predictions: Tensor
+    weights: Tensor | None
+    scale: Tensor | None
+
+
+@dataclass
+class Target:
+    """One tensor, and the terms that each predict some or all of it.
+
+    Attributes:
+        rivals: Terms that predict the same elements in another way.
+    """
+
+    terms: list[Term]
+    rivals: list[Term]
+
+    @property
+    def forms(self) -> list[Node]:
+        """Those that all the terms share, the latest first."""
+        first, *others = self.terms
+        return [form for form in first.forms if all(form in term.forms for term in others)]
+
+    def check_unrivalled(self) -> None:
+        ours = self.terms[0].loss.predictions()
+        if not all(equal(rival.loss.predictions(), ours) for rival in self.rivals):
+            raise LinbenchError(
+                f"The step compares {len(self.rivals) + 1} different predictions with its target. "
+                f"Choose one with {PREDICT}."
+            )
+
+    def scored(self, form: Node, training: Units | None = None) -> Scored:
+        """In the layout of `form`, and in training's units if those are given."""
+        columns = [_columns(term, training) for term in self.terms]
+        weights, (predictions, *decoding) = self._laid_out(form, columns)
+        targets = form.tensor
+        if weights is not None:
+            targets = torch.where((weights > 0) | targets.isfinite(), targets, 0)
+        if not decoding:
+            return Scored(targets, predictions, weights, None)
+        slope, offset = decoding
+        slope = torch.where(slope == 0, 1, slope)
+        return Scored(
+            (targets - offset) / slope, (predictions - offset) / slope, weights, slope.abs()
+        )
+
+    def spread(self, form: Node, marks: Tensor) -> list[Tensor]:
+        """For each term, which of its predictions are of the marked elements of `form`."""
+        return [term.forward(form, marks) - term.forward(form, 0 * marks) for term in self.terms]
+
+    def _laid_out(
+        self, form: Node, columns: list[list[Tensor]]
+    ) -> tuple[Tensor | None, list[Tensor]]:
+        """The weight of each element, and the mean over the terms of each of their columns."""
+        if len(self.terms) == 1 and self.terms[0].only_reshapes(form):
+            weights = self.terms[0].weights()
+            values = [column.reshape(form.shape) for column in columns[0]]
+            if weights is None:
+                return None, values
+            weights = weights.reshape(form.shape)
+            return weights, [torch.where(weights > 0, column, 0) for column in values]
+        shares, counts, sums = [], [], []
+        for term, own in zip(self.terms, columns, strict=True):
+            gain, weights = term.gain(form).expand(term.loss.shape), term.weights()
+            weights = (gain != 0) * (1.0 if weights is None else weights)
+            counted = [torch.where(weights > 0, weights * widened(column), 0) for column in own]
+            shares.append(term.backward(form, weights * gain))
+            counts.append(term.backward(form, torch.where(weights > 0, 1 / gain, 0)))
+            sums.append(torch.stack([term.backward(form, column) for column in counted]))
+        share, count, total = (torch.stack(parts).sum(0) for parts in (shares, counts, sums))
+        return share / count.clamp(min=1), list(torch.where(share > 0, total / share, 0))
+
+
+def _columns(term: Term, training: Units | None) -> list[Tensor]:
+    """The predictions and, where they were decoded, the slope and offset of that."""
+    columns, encoded = [term.loss.predictions()], encoded_output(term, training)
+    if encoded is not term.output:
+        columns += map(term.loss.spread, slope_and_offset(encoded, term.loss.prediction))
+    return columns
+
+
+def find_targets(terms: list[Term]) -> list[Target]:
+    """One for each tensor that the step predicts, whether whole or piece by piece."""
+    by_source = defaultdict(list)
+    for term in terms:
+        by_source[term.source].append(term)
+    own = [group for group in by_source.values() if not _is_derived(group[0], by_source)]
+    targets = [_chosen(group) for group in own]
+    while (joined := _join_pieces(targets)) is not None:
+        targets = joined
+    return targets
+
+
+def equal(a: Tensor, b: Tensor) -> bool:
+    if a.numel() != b.numel():
+        return False
+    return bool(torch.isclose(a.flatten(), b.flatten().to(a), 0, 0, equal_nan=True).all())
+
+
+def _is_derived(term: Term, by_source: dict[Node, list[Term]]) -> bool:
+    """A loss on differences, spectra or features of two tensors that another compares directly."""
+    earlier = [t for node in term.source.ancestors()[:-1] for t in by_source.get(node, ())]
+    return any(term.output.descends_from(other.output) for other in earlier)
+
+
+def _chosen(terms: list[Term]) -> Target:
+    """Of the terms on one target, those with the prediction that counts."""
+    skew = min(term.loss.penalty.skew for term in terms)
+    terms = [term for term in terms if term.loss.penalty.skew == skew]
+    if skew:  # quantiles on either side of the median, to be averaged
+        return Target(terms, [])
+    # A likelihood's or ensemble's centre comes before the draws or the summary made of it.
+    first = terms[0].output
+    refined = [term for term in terms if _refines(term.output, first)]
+    output = refined[-1].output if refined else first
+    ours = [term for term in terms if term.output is output]
+    rivals = [
+        t for t in terms if not (output.descends_from(t.output) or t.output.descends_from(output))
+    ]
+    selective = [t for t in ours if t.loss.tail.sides or t.gate or not t.only_reshapes(t.source)]
+    return Target(selective or ours[:1], rivals)
+
+
+def _refines(later: Node, earlier: Node) -> bool:
+    """Whether further layers turn the earlier prediction into the later."""
+    after = later.ancestors(lambda node: node.index > earlier.index)
+    layers = (n for n in after if n.index > earlier.index and n.data)
+    return earlier in after and any(p.op == "parameter" for n in layers for p in n.parents)
+
+
+def _join_pieces(targets: list[Target]) -> list[Target] | None:
+    """Join the pieces of one tensor, as a loop over samples or channels cuts them, if any are."""
+    by_whole = defaultdict(list)
+    for target in targets:
+        if (source := target.terms[0].source).op in SELECTIONS:
+            by_whole[source.parents[0].origin].append(target)
+    for whole, pieces in by_whole.items():
+        if len(pieces) > 1 and sum(piece.terms[0].source.size for piece in pieces) == whole.size:
+            terms = [term for piece in pieces for term in piece.terms]
+            for term in terms:
+                term.forms += term.source.parents[0].forms()
+            rest = [target for target in targets if not any(target is p for p in pieces)]
+            return [Target(terms, []), *rest]
+    return None

@@ -1,0 +1,150 @@
+"""Follow each side of a loss back through masks and reshaping, to the tensors as they were."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from linbench.tracing.graph import (
+    FILLS,
+    PRODUCTS,
+    QUOTIENTS,
+    RESHAPES,
+    SELECTIONS,
+    SUMS,
+    Node,
+    between,
+)
+from linbench.tracing.losses import Loss
+from linbench.tracing.replay import (
+    differentiable,
+    filled,
+    gradients,
+    replay,
+    slope_and_offset,
+)
+from linbench.tracing.tail import is_binary
+
+
+@dataclass(eq=False)
+class Term:
+    """A loss, with the way that its two sides came.
+
+    Attributes:
+        forms: The target as the loss gets it, then each earlier form back to the unmasked tensor.
+        output: The prediction before any mask.
+        gate: The prediction after a mask that the target does not get, if there is one.
+    """
+
+    loss: Loss
+    forms: list[Node]
+    output: Node
+    gate: Node | None = field(default=None)
+
+    @classmethod
+    def of(cls, loss: Loss) -> "Term":
+        forms, output = loss.target.forms(), loss.prediction.origin
+        while unmasked := _behind_shared_mask(output, forms[-1]):
+            output = unmasked[0].origin
+            forms += unmasked[1].forms()
+        if (ungated := _behind_own_mask(output, forms[-1])) is not None:
+            return cls(loss, forms, ungated.origin, output)
+        return cls(loss, forms, output)
+
+    @property
+    def source(self) -> Node:
+        return self.forms[-1]
+
+    def weights(self) -> Tensor | None:
+        """In the loss's shape."""
+        weights = self.loss.weights()
+        if self.gate is None:
+            return weights
+        slope, _ = slope_and_offset(self.output, self.loss.prediction)
+        passed = self.loss.spread(slope.nan_to_num(0) != 0)
+        return passed * (1.0 if weights is None else weights)
+
+    def only_reshapes(self, target: Node) -> bool:
+        same_size = self.loss.shape.numel() == target.size
+        return same_size and all(node.op in RESHAPES for node in self._path(target))
+
+    def forward(self, target: Node, values: Tensor) -> Tensor:
+        """Values in the layout of `target`, one of the forms, as the loss would get them."""
+        found = replay(self._path(target), {target: values})[self.loss.target]
+        return found.expand(self.loss.shape)
+
+    def gain(self, target: Node) -> Tensor:
+        """What each element of the target was multiplied by on its way to the loss."""
+        return slope_and_offset(target, self.loss.target, self._path(target))[0].nan_to_num(0)
+
+    def backward(self, target: Node, values: Tensor) -> Tensor:
+        """The transpose of `forward`: sums values of the loss's shape into the target's layout."""
+        with differentiable():
+            leaf = filled(target, 0, real=True).requires_grad_()
+            (found,) = gradients([self.forward(target, leaf) * values.clone()], [leaf])
+        assert found is not None
+        return found
+
+    def _path(self, target: Node) -> list[Node]:
+        return self.forms[: self.forms.index(target)][::-1]
+
+
+def carrier(node: Node) -> Node | None:
+    """The one operand through which the model's work comes, if the others owe it nothing."""
+    learned = [parent for parent in node.parents if parent.learned]
+    return learned[0] if len(learned) == 1 and learned[0].data else None
+
+
+def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
+    """The shifts and scalings, element by element, that end in `output`. The last comes first."""
+    steps = []
+    while (inner := carrier(output)) is not None and inner.size == output.size:
+        divides = output.op in QUOTIENTS and output.parents[0] is inner
+        if not (divides or output.op in SUMS | PRODUCTS or (fills and output.op in FILLS)):
+            break
+        steps.append(output)
+        output = inner.origin
+    return steps
+
+
+def sides(step: Node) -> list[Node]:
+    return [parent for parent in step.parents if not parent.learned]
+
+
+def _behind_shared_mask(output: Node, target: Node) -> tuple[Node, Node] | None:
+    """Both sides as they were, if the last thing done to each was the same masking."""
+    inner, guides = carrier(output), sides(output)
+    if inner is None or output.op != target.op or len(target.parents) != len(guides) + 1:
+        return None
+    masks = output.op in PRODUCTS | FILLS | SELECTIONS and any(guide.shape for guide in guides)
+    if not masks and output.op != "pad":
+        return None
+    rest = list(target.parents)
+    for guide in guides:
+        twins = [parent for parent in rest if _alike(parent, guide)]
+        if not twins:
+            return None
+        rest.remove(twins[-1])
+    return (inner, rest[0]) if rest[0].data and rest[0].size == inner.size else None
+
+
+def _behind_own_mask(output: Node, target: Node) -> Node | None:
+    """The prediction before the step blanked parts of it, or filled them in from the target."""
+    for step in arithmetic(output, fills=True):
+        arrays = [side for side in sides(step) if side.shape]
+        if step.in_model or not arrays:
+            return None
+        if step.op in FILLS or (step.op in PRODUCTS and is_binary(arrays[0].tensor)):
+            return carrier(step)
+        if step.op not in SUMS or not between([target], arrays):
+            return None
+    return None
+
+
+def _alike(a: Node, b: Node) -> bool:
+    """Whether they are one tensor, or the same thing computed twice."""
+    if a is b or a.shape != b.shape or a.op != b.op or len(a.parents) != len(b.parents):
+        return a is b
+    if a.parents:
+        return all(map(_alike, a.parents, b.parents))
+    return a.value is not None and b.value is not None and torch.equal(a.value, b.value)

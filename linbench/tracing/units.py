@@ -1,0 +1,87 @@
+"""The units that a loss works in, and how evaluation's are brought back to training's."""
+
+from dataclasses import astuple, dataclass
+
+from linbench.errors import LinbenchError
+from linbench.tracing.graph import Node, names
+from linbench.tracing.remedies import PAIR, PREDICT
+from linbench.tracing.terms import Term, arithmetic, carrier
+
+_RESCALINGS = names("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow")
+
+
+@dataclass(frozen=True)
+class Units:
+    """What a step does to either side before comparing them. As text, checkpoints store it.
+
+    Attributes:
+        target: The arithmetic done on the target.
+        last_layer: The last operation on the prediction that is no shift or scaling. Empty in
+            checkpoints that did not record it.
+        rescalings: How many shifts and scalings follow that.
+        passes: How often the data goes through the model's last parameter.
+    """
+
+    target: str
+    last_layer: str = ""
+    rescalings: int = 0
+    passes: int = 0
+
+    @classmethod
+    def of(cls, term: Term) -> "Units":
+        done = [n.op for n in term.source.ancestors() if n.data and n.op in _RESCALINGS]
+        steps = arithmetic(term.output)
+        layer = _before(steps[-1]) if steps else term.output
+        return cls(", ".join(done), layer.op, len(steps), _passes(layer))
+
+    @classmethod
+    def parse(cls, text: str) -> "Units":
+        target, *rest = text.split("; ")
+        return cls(target, rest[0], int(rest[1]), int(rest[2])) if rest else cls(target)
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, astuple(self)))
+
+    def decodings(self, training: "Units") -> int:
+        """How many of the prediction's last rescalings take it out of training's units."""
+        same_model = self.last_layer == training.last_layer
+        return max(self.rescalings - training.rescalings, 0) if same_model else 0
+
+    def objection(self, training: "Units") -> LinbenchError | None:
+        """Why a baseline that was fitted in training's units cannot be scored in these."""
+        if training.passes and self.passes > training.passes:
+            return LinbenchError(
+                "Evaluation feeds the model its own predictions, and training does not, so the "
+                f"baseline was fitted for another task. Pass {PAIR} and {PREDICT} for one task."
+            )
+        if self.target == training.target or self.decodings(training):
+            return None
+        return LinbenchError(
+            "Training and evaluation scale their targets differently "
+            f"({training.target or 'as given'} against {self.target or 'as given'}), and the "
+            f"baseline must be fitted in the units that are scored. Pass {PAIR} and {PREDICT} "
+            "in those."
+        )
+
+
+def encoded_output(term: Term, training: Units | None) -> Node:
+    """The term's prediction, as it was while still in training's units."""
+    count = Units.of(term).decodings(training) if training else 0
+    return _before(arithmetic(term.output)[count - 1]) if count else term.output
+
+
+def _before(step: Node) -> Node:
+    inner = carrier(step)
+    assert inner is not None
+    return inner.origin
+
+
+def _passes(output: Node) -> int:
+    nodes = [node for node in output.ancestors(lambda node: node.learned) if node.data]
+    used = (p for node in reversed(nodes) for p in node.parents if p.op == "parameter")
+    last, count = next(used, None), dict[Node, int]()
+    for node in nodes:
+        count[node] = max((count.get(p, 0) for p in node.parents), default=0) + (
+            last in node.parents
+        )
+    return count.get(output, 0)
