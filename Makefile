@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+ECOSYSTEM_VENV ?= .venv-ecosystem
 
-.PHONY: demo test lint
+.PHONY: demo test lint ecosystem
 
 demo: .venv/core
 	$(BIN)/linbench demo
@@ -17,6 +18,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Real models from ten libraries, in an environment of their own. ONLY=darts runs one library.
+ecosystem: $(ECOSYSTEM_VENV)/ready
+	$(ECOSYSTEM_VENV)/bin/python -m ecosystem $(ONLY)
+
 .venv/core: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
@@ -26,4 +31,10 @@ lint: .venv/dev
 .venv/dev: .venv/core
 	$(INSTALL) --editable '.[dev]'
 	$(INSTALL) --no-deps medmnist
+	touch $@
+
+$(ECOSYSTEM_VENV)/ready: pyproject.toml ecosystem/requirements.txt ecosystem/requirements-no-deps.txt
+	test -x $(ECOSYSTEM_VENV)/bin/pip || $(PYTHON) -m venv $(ECOSYSTEM_VENV)
+	$(ECOSYSTEM_VENV)/bin/pip install --quiet --requirement ecosystem/requirements.txt --editable .
+	$(ECOSYSTEM_VENV)/bin/pip install --quiet --no-deps --requirement ecosystem/requirements-no-deps.txt
 	touch $@

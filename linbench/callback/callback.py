@@ -1,8 +1,8 @@
 """The callback's hooks."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import lightning.pytorch
@@ -12,23 +12,22 @@ from typing_extensions import override
 from linbench.baseline.model import LinearBaseline, load
 from linbench.baseline.samples import check_rank
 from linbench.baseline.solver import Ridge
-from linbench.callback import checkpoint, loop
+from linbench.callback import beside, loop, monitors, spawning, voice
+from linbench.callback.copying import Portable, is_anonymous
+from linbench.callback.fits import Fits
 from linbench.callback.loggers import held_out_scalars, log_report, training_scalars
 from linbench.callback.observer import Observer
+from linbench.callback.padding import without_padding
 from linbench.comparison.baselines import Recipe
 from linbench.comparison.observation import Observation, Pair
 from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
 from linbench.comparison.schedule import AFTER_TRAINING
 from linbench.comparison.team import Team
-from linbench.errors import LinbenchError
 from linbench.metrics.blocks import checked_block_size
 from linbench.tracing.rank import Predict
 
-_NO_BASELINE = (
-    "There is no baseline yet. Fit with this callback first, pass the ckpt_path of "
-    "such a fit, or pass baseline=linbench.fit(inputs, targets, ridge='auto')."
-)
+_LENT = ("log", "log_dict")  # by Lightning; they lead to the module, and so to its Trainer
 
 
 class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
@@ -75,17 +74,18 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     ) -> None:
         if rank is not None:
             check_rank(rank)
-        self._overrides = pair, predict, rank
+        if is_anonymous(operator):
+            operator = Portable("operator", operator)
+        self._pair, self._predict = Portable("pair", pair), Portable("predict", predict)
         self._recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
         if baseline is not None and not isinstance(baseline, LinearBaseline):
             baseline = load(baseline)
-        self._given, self._block_size = baseline, checked_block_size(block_size)
-        self._prefix, self._log_artifact, self._verbose = prefix, log_artifact, verbose
-        self._observer = Observer(*self._overrides)
-        self._run = Comparison(self._recipe, baseline)
-        self._trainer: Any = None
-        self._warned: set[str] = set()
+        self._given, self._rank, self._block_size = baseline, rank, checked_block_size(block_size)
+        self._prefix, self._log_artifact = prefix, log_artifact
+        self._voice = voice.Voice(prefix, verbose)
         self._under_way = False  # once true, faults only warn
+        self._scored_step, self._scored_weights = 0, ""  # of the latest evaluation
+        self._start(address=None)
 
     @property
     def baseline(self) -> LinearBaseline | None:
@@ -114,16 +114,16 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
 
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._trainer, self._observer = trainer, Observer(*self._overrides)
-        if stage == "fit":
-            self._run = Comparison(self._recipe, self._given)
-            self._under_way, self._warned = False, set()
-        self._run.team = Team(distributed=trainer.world_size > 1)
+        self._observer, self._voice.leads = self._new_observer(), trainer.is_global_zero
+        self._voice.warned.clear()
+        self._fits.begin(pl_module, Team(trainer.world_size > 1), fitting=stage == "fit")
+        self._under_way = stage != "fit" and (self._under_way or self.baseline is not None)
 
     @override
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
+        self._fits.current.files.notice_weights_only(trainer)
         if self._run.wants_training(batch_idx):
             with self._guard("training"):
                 self._observer.watch(trainer, "training_step", batch)
@@ -142,7 +142,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             if first:
                 self._run.begin_training(seen, loop.samples_per_epoch(trainer, len(seen.inputs)))
                 self._announce(seen.description)
-            seen = self._real(seen, trainer.train_dataloader, batch_idx)
+            seen = self._real(seen, trainer, batch, batch_idx)
             self._run.add_training(seen, batch_idx)
             self._under_way = True
 
@@ -157,26 +157,45 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         with self._guard("solving"):
             self._run.refresh(AFTER_TRAINING)
+
+    @override
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._run.reports:
+            with self._warning_only():
+                if loop.weights_digest(pl_module) != self._scored_weights:
+                    self._run.add_note(voice.WEIGHTS_MOVED)
             self._conclude(trainer)
         elif self._run.baselines is not None:
             floor = self._run.baselines.floor_mse
             known = "" if floor is None else f" The training floor is an MSE of {floor:.4e}."
-            self._say(f"no validation data was scored, so there is no gap.{known}")
+            self._voice.say(f"no validation data was scored, so there is no gap.{known}")
+        if self._given is None:
+            with self._warning_only():
+                self._fits.current.finish_files(trainer, self.state_key)
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
-        self._run.start_evaluation(afresh=trainer.state.fn != "fit")
+        alone = trainer.state.fn != "fit"
+        if alone and trainer.ckpt_path and not self._fits.restored and self._given is None:
+            self._fits.lose_track()
+            with self._warning_only():
+                if state := beside.accompanying(str(trainer.ckpt_path), self.state_key):
+                    self._fits.restore(state)
+        self._run.start_evaluation(afresh=alone)
         if not trainer.sanity_checking:
             with self._guard("solving"):
                 self._run.refresh(loop.position(trainer))
+        if alone and self.baseline is None and self._given is None:
+            self._voice.warn(voice.NONE_IN_CHECKPOINT if trainer.ckpt_path else voice.NO_BASELINE)
 
     @override
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
+        if trainer.testing and self.baseline is None and self._given is None:
+            return
         if self._run.wants_evaluation(dataloader_idx, rehearsal=trainer.sanity_checking):
-            with self._guard(dataloader_idx):
+            with self._guard(dataloader_idx, among=loop.evaluation_loaders(trainer)):
                 step = "test_step" if trainer.testing else "validation_step"
                 self._observer.watch(trainer, step, batch, dataloader_idx)
 
@@ -190,7 +209,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        with self._guard(dataloader_idx):
+        with self._guard(dataloader_idx, among=loop.evaluation_loaders(trainer)):
             first = dataloader_idx not in self._run.evaluation.begun
             seen = self._observer.take(
                 pl_module, predictions=True, rank=first, units=self._run.units
@@ -199,13 +218,10 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
                 return
             if first:
                 self._run.begin_loader(seen, dataloader_idx, rehearsal=trainer.sanity_checking)
+                self._scored_weights = loop.weights_digest(pl_module)
             if trainer.sanity_checking:
                 return
-            if self._run.baselines is None:
-                if trainer.testing:
-                    raise LinbenchError(_NO_BASELINE)
-                self._warn(_NO_BASELINE)  # validating before a fit is common, and must not stop it
-            seen = self._real(seen, loop.evaluation_loader(trainer, dataloader_idx), batch_idx)
+            seen = self._real(seen, trainer, batch, batch_idx, dataloader_idx)
             self._run.add_evaluation(seen, dataloader_idx)
             if not self._under_way:
                 self._announce(seen.description)
@@ -216,14 +232,21 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._observer.release()
         if trainer.sanity_checking:
             return
-        split = "test" if trainer.testing else "val"
-        loaders = len(trainer.num_test_batches if trainer.testing else trainer.num_val_batches)
+        split, loaders = "test" if trainer.testing else "val", loop.evaluation_loaders(trainer)
+        self._scored_step = loop.logging_step(trainer)
         with self._guard("scoring"):
             self._run.end_evaluation(split, loaders, self._block_size)
-            if any(report.gap is None for report in self._run.reports.values()):
-                self._warn("The baseline's error is only rounding, so the gap is left out.")
-            self._log(pl_module, held_out_scalars(self._run.reports, loaders))
-            self._log(pl_module, training_scalars(self._run.agreed_baselines()))
+        if self._fits.in_doubt and self._given is None and self.reports:
+            self._voice.warn(voice.WHICH_FIT)
+            self._run.add_note(voice.WHICH_FIT)
+        gaps = [report.gap for report in self.reports.values()]
+        if None in gaps:
+            self._voice.warn("The baseline's error is only rounding, so the gap is left out.")
+        fresh = self._log(pl_module, held_out_scalars(self.reports, loaders))
+        self._log(pl_module, training_scalars(self._run.agreed_baselines()))
+        monitors.drop_stale(trainer, f"{self._prefix}/{split}_", fresh)
+        if trainer.state.fn == "fit" and (None in gaps or len(gaps) < loaders):
+            monitors.excuse_missing(trainer, f"{self._prefix}/{split}_", fresh)
 
     @override
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
@@ -238,72 +261,126 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        self._observer.release()
+        self._let_go(trainer)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._observer.release()
-        self._run.close()
+        self._let_go(trainer)
+        with self._warning_only():
+            spawning.send_to_parent(trainer, self._address, self._fits.summary())
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        if self._run.baselines is not None and self._given is None and self._trainer:
-            with self._guard("saving"):
-                return checkpoint.to_checkpoint(self._run.baselines, self._run.units, self._trainer)
+        if self._given is None:
+            with self._warning_only():
+                return self._fits.current.state()
         return {}
 
     @override
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        # The Trainer of an earlier fit may be saving, which `state_dict` cannot know.
+        fit, states = self._fits.of(pl_module), checkpoint["callbacks"]
+        states.pop(self.state_key, None)
+        with self._warning_only():
+            if self._given is None and (state := fit.state()):
+                states[self.state_key] = fit.files.slimmed(state, trainer)
+
+    @override
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if state := (states := checkpoint["callbacks"]).get(self.state_key):
+            with self._warning_only():
+                states[self.state_key] = beside.with_content(state, str(trainer.ckpt_path))
+
+    @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self._given is None:
-            try:
-                path = self._trainer and self._trainer.ckpt_path
-                self._run.restore(*checkpoint.from_checkpoint(state_dict, path))
-            except LinbenchError as error:
-                self._warn(str(error))
+        if state_dict and self._given is None:
+            with self._warning_only():
+                self._fits.restore(beside.with_content(state_dict, None))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy takes the arguments, the baseline and the reports."""
+        state = {name: value for name, value in vars(self).items() if name not in _LENT}
+        address = self._address if spawning.is_starting_a_child() else None
+        return state | {"_fits": self._fits.summary(), "_observer": None, "_address": address}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start(state["_address"])
+        self._fits.adopt(state["_fits"])
+
+    def _start(self, address: str | None) -> None:
+        self._observer = self._new_observer()
+        self._fits = Fits(partial(Comparison, self._recipe, self._given))
+        self._address = address or spawning.new_address(self._fits)
+
+    def _new_observer(self) -> Observer:
+        return Observer(self._pair.function, self._predict.function, self._rank)
+
+    def _let_go(self, trainer: Any) -> None:
+        self._observer.release()
+        self._observer = self._new_observer()
+        self._fits.end()
+        monitors.resume(trainer, f"{self._prefix}/")
+        for name in _LENT:
+            vars(self).pop(name, None)
+
+    @property
+    def _run(self) -> Comparison:
+        return self._fits.current.run
 
     @contextmanager
-    def _guard(self, part: str | int) -> Iterator[None]:
-        """Stop at the first batch; after that, give up on `part` and let the run go on."""
+    def _guard(self, part: str | int, among: int = 1) -> Iterator[None]:
+        """Give up on `part` if it fails, and let the run go on.
+
+        It stops the run only at the first batch, once none is left `among` the loaders.
+        """
         try:
             yield
         except Exception as error:
             self._observer.release()
-            if not self._under_way:
+            if not self._under_way and len(self._run.evaluation.failed) + 1 >= among:
                 raise
-            cause = error if isinstance(error, LinbenchError) else repr(error)
-            self._warn(f"{cause} {self._run.give_up(part)}")
+            self._voice.warn(f"{voice.cause(error)} {self._run.give_up(part)}")
 
-    def _log(self, pl_module: Any, scalars: dict[str, float]) -> None:
-        for name, value in scalars.items():
-            pl_module.log(f"{self._prefix}/{name}", value, add_dataloader_idx=False, sync_dist=True)
+    @contextmanager
+    def _warning_only(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._voice.warn(voice.cause(error))
 
-    def _real(self, seen: Observation, loader: Any, batch_idx: int) -> Observation:
+    def _log(self, pl_module: Any, scalars: dict[str, float]) -> list[str]:
+        named = {f"{self._prefix}/{name}": value for name, value in scalars.items()}
+        for key, value in named.items():
+            pl_module.log(key, value, add_dataloader_idx=False, sync_dist=True, batch_size=1)
+        return list(named)
+
+    def _real(
+        self, seen: Observation, trainer: Any, batch: Any, batch_idx: int, loader: int = 0
+    ) -> Observation:
         """Without the samples that only even out the processes' shares."""
         if seen.finite() is not seen:
-            self._warn("Samples with NaN or infinite data are left out of the comparison.")
-        return loop.without_padding(seen, loader, batch_idx) if self._run.team.distributed else seen
+            self._voice.warn("Samples with NaN or infinite data are left out of the comparison.")
+        if self._run.team.distributed:
+            return without_padding(seen, trainer, batch, batch_idx, loader)
+        return seen
 
     def _announce(self, description: str) -> None:
-        source = "measured" if self._overrides[2] is None else "given"
-        self._say(f"{description}; rank {self.rank} ({source}).")
+        source = "measured" if self._rank is None else "given"
+        self._voice.say(f"{description}; rank {self.rank} ({source}).")
 
     def _conclude(self, trainer: Any) -> None:
-        for index, report in self._run.reports.items():
-            self._say(f"loader {index}: {report}" if len(self._run.reports) > 1 else str(report))
+        for index, report in self.reports.items():
+            self._voice.say(f"loader {index}: {report}" if len(self.reports) > 1 else str(report))
             if trainer.is_global_zero and not trainer.fast_dev_run:
                 name = f"{report.split}_{index}" if index else report.split
-                with self._guard("logging"):
-                    scorer, artifact = (
+                with self._warning_only():
+                    log_report(
+                        trainer.loggers,
+                        self._prefix,
+                        name,
+                        report,
                         self._run.scored.scorers[index],
-                        self._log_artifact and not index,
+                        step=self._scored_step,
+                        artifact=self._log_artifact and not index,
                     )
-                    log_report(trainer, self._prefix, name, report, scorer, artifact=artifact)
-
-    def _say(self, text: str) -> None:
-        if self._verbose and self._trainer.is_global_zero:
-            print(f"\n{self._prefix}: {text}", flush=True)
-
-    def _warn(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
-            warnings.warn(f"linbench: {text}", stacklevel=2)

@@ -1,53 +1,73 @@
 """What the callback adds to a checkpoint: the baseline at the model's rank, and no moments."""
 
-import hashlib
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from linbench.baseline.model import from_state, load, to_state
+import numpy as np
+import torch
+from xxhash import xxh3_64_hexdigest
+
+from linbench.baseline.model import LinearBaseline, from_state, load
 from linbench.comparison.baselines import Baselines
 from linbench.errors import LinbenchError
 
-FORMAT_VERSION = 1
-_ALWAYS_INLINE = 2**20  # bytes
+FORMAT_VERSION = 2
+
+State = dict[str, Any]
 
 
-def to_checkpoint(baselines: Baselines, units: str | None, trainer: Any) -> dict[str, Any]:
-    """A baseline larger than the model's weights is saved once, beside the checkpoints."""
-    baseline = baselines.held_out
-    state = {
+def to_checkpoint(baselines: Baselines, units: str | None) -> State:
+    """The baseline is held as the bytes of its file.
+
+    Loading moves every tensor of a checkpoint to one device, and some devices have no float64.
+    """
+    content = _to_bytes(baselines.held_out)
+    return {
         "version": FORMAT_VERSION,
         "rank": baselines.rank,
         "floor_mse": baselines.floor_mse,
         "units": units,
+        "digest": xxh3_64_hexdigest(content),
+        "content": as_tensor(content),
     }
-    weights = sum(p.numel() * p.element_size() for p in trainer.lightning_module.parameters())
-    if sum(buffer.nbytes for buffer in baseline.buffers()) <= max(weights, _ALWAYS_INLINE):
-        header, tensors = to_state(baseline)
-        return state | {"header": header, "tensors": tensors}
-    summary = baseline.train_curve, baseline.input_mean, baseline.target_mean, baseline.encoder[0]
-    digest = hashlib.sha256(b"".join(tensor.numpy().tobytes() for tensor in summary)).hexdigest()
-    folder = getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
-    path = Path(folder) / f"linbench-{digest[:16]}.safetensors"
-    if trainer.is_global_zero and not path.exists():
-        baseline.save(path)
-    return state | {"file": str(path)}
 
 
-def from_checkpoint(state: dict[str, Any], checkpoint: Any) -> tuple[Baselines, str | None]:
-    if state["version"] != FORMAT_VERSION:
+def from_checkpoint(state: State) -> tuple[Baselines, str | None]:
+    if state["version"] not in (1, FORMAT_VERSION):
         raise LinbenchError(
             f"The checkpoint's baseline has format version {state['version']}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade linbench."
+            f"reads up to version {FORMAT_VERSION}. Upgrade linbench."
         )
-    if "file" in state:
-        stored = Path(state["file"])
-        beside = Path(checkpoint or stored).with_name(stored.name)
-        if not beside.is_file() and not stored.is_file():
-            raise LinbenchError(
-                f"The checkpoint's baseline is missing. Put {stored.name} beside it."
-            )
-        baseline = load(beside if beside.is_file() else stored)
-    else:
+    if "tensors" in state:  # version 1
         baseline = from_state(state["header"], state["tensors"]).cpu()
+    elif "content" in state:
+        baseline = _from_bytes(as_bytes(state["content"]))
+    else:
+        name = Path(state["file"]).name
+        raise LinbenchError(f"The checkpoint's baseline is missing. Put {name} beside it.")
     return Baselines(baseline, state["rank"], state["floor_mse"]), state["units"]
+
+
+def as_tensor(content: bytes) -> torch.Tensor:
+    return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
+
+
+def as_bytes(content: torch.Tensor) -> bytes:
+    return content.cpu().numpy().tobytes()
+
+
+def _to_bytes(baseline: LinearBaseline) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        baseline.save(path := Path(folder, "baseline.safetensors"))
+        return path.read_bytes()
+
+
+def _from_bytes(content: bytes) -> LinearBaseline:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "baseline.safetensors")).write_bytes(content)
+        try:
+            return load(path)
+        except LinbenchError as error:
+            reason = str(error).replace(str(path), "its file")
+            raise LinbenchError(f"The checkpoint's baseline cannot be used: {reason}") from error

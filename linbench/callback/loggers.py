@@ -1,12 +1,17 @@
 """What is logged: scalars, and for the loggers that can hold them, figures and tables."""
 
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
+
+_CHARTED = 1000  # ranks, at most; W&B cuts a table off at 10,000 rows
 
 
 def training_scalars(baselines: Baselines | None) -> dict[str, float]:
@@ -28,27 +33,35 @@ def held_out_scalars(reports: dict[int, Report], loaders: int) -> dict[str, floa
 
 
 def log_report(
-    trainer: Any, prefix: str, name: str, report: Report, scorer: Scorer, *, artifact: bool
+    loggers: list[Any],
+    prefix: str,
+    name: str,
+    report: Report,
+    scorer: Scorer,
+    *,
+    step: int,
+    artifact: bool,
 ) -> None:
     """`name` is the split's, with its loader's number if that is not the first."""
     # Each of Lightning's two namespaces has its own logger classes.
-    kinds = [({kind.__name__ for kind in type(it).__mro__}, it) for it in trainer.loggers]
+    kinds = [({kind.__name__ for kind in type(it).__mro__}, it) for it in loggers]
     wandb_loggers = [logger for names, logger in kinds if "WandbLogger" in names]
     tensorboards = [logger for names, logger in kinds if "TensorBoardLogger" in names]
     if not wandb_loggers and not tensorboards:
         return
     from linbench import plots
 
-    key, step = f"{prefix}/{name}", trainer.global_step
+    key = f"{prefix}/{name}"
     marks = {"model": (report.rank, report.model_mse)}
     figures = {f"{key}_error_by_rank": plots.error_by_rank({"optimal linear": report.curve}, marks)}
     if (shown := scorer.examples) is not None:
         predictions = {"baseline": shown.baseline, "model": shown.model}
         figures[f"{key}_reconstructions"] = plots.gallery(shown.inputs, shown.targets, predictions)
     for logger in tensorboards:
-        logger.experiment.add_text(f"{key}_verdict", str(report), step)
+        logger.experiment.add_text(_prefixed(logger, f"{key}_verdict"), str(report), step)
         for tag, figure in figures.items():
-            logger.experiment.add_image(tag, plots.pixels(figure), step, dataformats="HWC")
+            picture = plots.pixels(figure)
+            logger.experiment.add_image(_prefixed(logger, tag), picture, step, dataformats="HWC")
     for logger in wandb_loggers:
         import wandb
 
@@ -58,15 +71,23 @@ def log_report(
         summary = {f"{key}_{field}": value for field, value in report.to_dict().items()}
         for field in ("split", "rank", "train_floor_mse", "ridge"):
             del summary[f"{key}_{field}"]
-        run.summary.update(summary)
+        run.summary.update({_prefixed(logger, field): value for field, value in summary.items()})
         config = {"rank": report.rank, "ridge": report.ridge, "affine": baseline.affine}
         run.config.update(
-            {prefix: config | {"train_samples": baseline.samples}}, allow_val_change=True
+            {_prefixed(logger, prefix): config | {"train_samples": baseline.samples}},
+            allow_val_change=True,
         )
         if artifact:
             with tempfile.TemporaryDirectory() as folder:
                 baseline.save(path := Path(folder) / "baseline.safetensors")
-                run.log_artifact(path, name=f"baseline-{run.id}", type="linear-baseline")
+                label = re.sub(r"[^\w.-]", "-", _prefixed(logger, "baseline"), flags=re.ASCII)
+                run.log_artifact(path, name=f"{label}-{run.id}", type="linear-baseline")
+
+
+def _prefixed(logger: Any, key: str) -> str:
+    """As the logger names its scalars, so that runs of several folds keep theirs apart."""
+    prefix = getattr(logger, "_prefix", "")
+    return f"{prefix}{logger.LOGGER_JOIN_CHAR}{key}" if prefix else key
 
 
 def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
@@ -79,12 +100,18 @@ def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
             ["training mean", 0, float(report.curve[0]), None, None, None, None],
         ],
     )
-    ranks = list(range(len(report.curve)))
+    ranks = _charted_ranks(len(report.curve) - 1, report.rank)
     chart = wandb.plot.line_series(
         xs=[ranks, [0, report.rank]],
-        ys=[report.curve.tolist(), [report.model_mse] * 2],
+        ys=[report.curve[ranks].tolist(), [report.model_mse] * 2],
         keys=["optimal linear", f"model (rank {report.rank})"],
         title="MSE by rank",
         xname="rank",
     )
     return {f"{key}_comparison": comparison, f"{key}_rank_chart": chart}
+
+
+def _charted_ranks(highest: int, own: int) -> list[int]:
+    """All the low ranks, where the curve falls fastest, and an even spread of the others."""
+    spread = np.linspace(0, highest, _CHARTED // 2).round().astype(int).tolist()
+    return sorted({*range(min(_CHARTED // 2, highest)), *spread, min(own, highest)})

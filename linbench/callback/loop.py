@@ -2,10 +2,13 @@
 
 from typing import Any
 
-from torch.utils.data import DistributedSampler
+import torch
+from torch import nn
+from xxhash import xxh3_64_hexdigest
 
-from linbench.comparison.observation import Observation
 from linbench.comparison.schedule import AFTER_TRAINING, Position
+
+_SAMPLED = 64  # numbers of each parameter
 
 
 def position(trainer: Any) -> Position:
@@ -16,30 +19,26 @@ def position(trainer: Any) -> Position:
     return Position(ends_epoch, final=last_epoch or trainer.global_step == trainer.max_steps)
 
 
-def without_padding(seen: Observation, loader: Any, batch_idx: int) -> Observation:
-    share = _real_share(loader, batch_idx)
-    return seen if share == 1 else seen.rows(slice(round(len(seen.inputs) * share)))
-
-
-def _real_share(loader: Any, batch_idx: int) -> float:
-    """The leading share of a batch that is not a `DistributedSampler`'s padding."""
-    batches = getattr(loader, "batch_sampler", None)
-    sampler, size = getattr(batches, "sampler", None), getattr(batches, "batch_size", None)
-    if not isinstance(sampler, DistributedSampler) or not size:
-        return 1.0
-    real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    start = batch_idx * size
-    return min(max(real - start, 0) / max(min(size, len(sampler) - start), 1), 1.0)
-
-
-def evaluation_loader(trainer: Any, index: int) -> Any:
-    loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
-    if isinstance(loaders, dict):
-        loaders = list(loaders.values())
-    return loaders[index] if isinstance(loaders, list | tuple) and index < len(loaders) else loaders
+def evaluation_loaders(trainer: Any) -> int:
+    if trainer.sanity_checking:
+        return len(trainer.num_sanity_val_batches)
+    return len(trainer.num_test_batches if trainer.testing else trainer.num_val_batches)
 
 
 def samples_per_epoch(trainer: Any, batch_size: int) -> int:
     """One batch, for a stream of unknown length."""
     batches = trainer.num_training_batches
     return batch_size * (trainer.world_size * int(batches) if batches < float("inf") else 1)
+
+
+def logging_step(trainer: Any) -> int:
+    """The step at which Lightning logs. `global_step` counts each optimiser's steps instead."""
+    return trainer.fit_loop.epoch_loop._batches_that_stepped
+
+
+def weights_digest(module: nn.Module) -> str:
+    """Of a spread of each parameter's numbers: enough to tell that the weights have moved."""
+    flat = [p.detach().flatten() for p in module.parameters() if type(p) is nn.Parameter]
+    spread = [p[:: len(p) // _SAMPLED + 1].real.float() for p in flat] or [torch.zeros(0)]
+    joined = torch.cat([numbers.to(spread[0].device) for numbers in spread])
+    return xxh3_64_hexdigest(joined.cpu().numpy().tobytes())

@@ -1,7 +1,9 @@
 """The comparison that goes with one training run: its pairs, its baseline and its reports."""
 
 from copy import deepcopy
+from dataclasses import replace
 from enum import Enum, auto
+from typing import NamedTuple
 
 from linbench.baseline.model import LinearBaseline
 from linbench.comparison.baselines import Baselines, Recipe
@@ -21,6 +23,14 @@ class _State(Enum):
     BROKEN = auto()  # training data was missed, and a baseline without it would flatter the model
 
 
+class _Rehearsed(NamedTuple):
+    """A held-out loader's first batch, seen before there was training data to check it against."""
+
+    units: str | None
+    sizes: tuple[int, int]
+    rank: int | None
+
+
 class Comparison:
     """Told of each training and held-out batch; it knows nothing of the loop that runs them.
 
@@ -38,18 +48,21 @@ class Comparison:
         self._recipe = recipe
         self._given = None if given is None else deepcopy(given).cpu().double()
         self._state, self._schedule = _State.COLLECTING, Schedule()
-        self._rehearsed_units: set[str | None] = set()
+        self._rehearsed: list[_Rehearsed] = []
+        self._sizes: tuple[int, int] | None = None  # of the samples that the rank is measured on
 
     @property
     def reports(self) -> dict[int, Report]:
         return self.scored.reports
 
     def restore(self, baselines: Baselines, units: str | None) -> None:
-        # After a fit, the baseline in memory has seen at least as much as a checkpoint's.
-        if self.pairs is None or self.baselines is None or self.rank != baselines.rank:
-            self.pairs, self.baselines = None, baselines
-            self.rank, self.units = baselines.rank, units
-            self._schedule = Schedule(used=baselines.every_rank.samples)
+        self._state, self.pairs, self.baselines = _State.COLLECTING, None, baselines
+        self.rank, self.units = baselines.rank, units
+        self._schedule = Schedule(used=baselines.every_rank.samples)
+
+    def add_note(self, note: str) -> None:
+        for loader, report in self.reports.items():
+            self.reports[loader] = replace(report, notes=(*report.notes, note))
 
     def close(self) -> None:
         if self._state is _State.COLLECTING:
@@ -59,7 +72,7 @@ class Comparison:
         """Stop doing what failed, a loader's scoring or a named part, and say what that costs."""
         if isinstance(part, int):
             self.evaluation.failed.add(part)
-            return "This loader gets no gap for this evaluation."
+            return f"Loader {part} gets no gap for this evaluation."
         if part not in ("training", "solving"):
             return f"This happened while {part}; the run goes on."
         if part == "training" and self.pairs is not None and self.pairs.whole_epochs:
@@ -80,10 +93,12 @@ class Comparison:
 
     def begin_training(self, first: Observation, expected: int) -> None:
         """Refuse now what would fail after an epoch of `expected` samples."""
-        self.units = first.units
-        for units in self._rehearsed_units:
-            self._check_units(units)
-        self._take_rank(first)
+        self.units, self._sizes = first.units, _sizes(first)
+        alike = [each for each in self._rehearsed if self._fits_units(each.units)]
+        if self._rehearsed and not alike:
+            self._check_units(self._rehearsed[0].units)
+        for rank in [first.rank, *(each.rank for each in alike if each.sizes == self._sizes)]:
+            self._take_rank(rank)
         pairs = TrainingPairs(self._recipe, self.team)
         if self._given is None and len((sound := first.finite()).inputs):
             pairs.check(sound.inputs, sound.targets, self.rank or 1, expected)
@@ -99,10 +114,11 @@ class Comparison:
         """Exchanges data."""
         if self.pairs is not None and self._given is None:
             self.pairs.end_epoch()
-            self.refresh(position)
+        self.refresh(position)
 
     def refresh(self, position: Position) -> None:
         """Solve again if that is due. Exchanges data."""
+        self._agree_on_rank()
         if self.pairs is None or self._given is not None:
             return None
         count, faults = self.team.sum(self.pairs.count, self._state is _State.BROKEN)
@@ -136,17 +152,22 @@ class Comparison:
     def begin_loader(self, first: Observation, loader: int, *, rehearsal: bool) -> None:
         """A rehearsal, such as a sanity check, comes before training and scores nothing."""
         self.evaluation.begun.add(loader)
-        self._take_rank(first)
         if rehearsal:
-            self._rehearsed_units.add(first.units)
+            self._rehearsed.append(_Rehearsed(first.units, _sizes(first), first.rank))
             return
         self._check_units(first.units)
-        if self._outranked:
+        self._sizes = self._sizes or _sizes(first)
+        if _sizes(first) != self._sizes:
+            return
+        outranks = self.baselines is not None and (first.rank or 0) > self.baselines.rank
+        if self.pairs is not None or self._given is not None or not outranks:
+            self._take_rank(first.rank)
+        if outranks and self._given is None:
             assert self.baselines is not None
             if self.pairs is None or self.team.distributed:
                 raise LinbenchError(
-                    f"The model has rank {self.rank} here, but its baseline was fitted for rank "
-                    f"{self.baselines.rank}. Pass rank={self.rank} when fitting."
+                    f"The model has rank {first.rank} here, but its baseline was fitted for rank "
+                    f"{self.baselines.rank}. Pass rank={first.rank} when fitting."
                 )
             self._solve()
 
@@ -157,6 +178,13 @@ class Comparison:
     def end_evaluation(self, split: str, loaders: int, block_size: int | None) -> None:
         """Make the reports. Exchanges data."""
         self.scored = self.evaluation
+        self._agree_on_rank()
+        # A process that scored a baseline of a lower rank would flatter the model.
+        self.evaluation.failed |= {
+            loader
+            for loader, scorer in self.evaluation.scorers.items()
+            if self.team.distributed and scorer.baselines.rank != self.rank
+        }
         self.evaluation.finish(split, loaders, self.baselines, block_size)
 
     def agreed_baselines(self) -> Baselines | None:
@@ -169,15 +197,28 @@ class Comparison:
     def _outranked(self) -> bool:
         return self.baselines is not None and self.baselines.rank != self.rank
 
-    def _take_rank(self, seen: Observation) -> None:
-        self.rank = max(self.rank or 0, seen.rank or 0)
-        if self._given is not None and (self.baselines is None or self._outranked):
-            self.baselines = Baselines.given(self._given, self.rank)
+    def _take_rank(self, measured: int | None) -> None:
+        rank = max(self.rank or 0, measured or 0)
+        if self._given is not None and (self.baselines is None or self.baselines.rank != rank):
+            self.baselines = Baselines.given(self._given, rank)
+        self.rank = rank
+
+    def _agree_on_rank(self) -> None:
+        """The widest that any process measured. Exchanges data."""
+        if widest := self.team.max(self.rank or 0)[0]:
+            self._take_rank(widest)
+
+    def _fits_units(self, units: str | None) -> bool:
+        return None in (units, self.units) or units == self.units or self._given is not None
 
     def _check_units(self, units: str | None) -> None:
-        if None not in (units, self.units) and units != self.units and self._given is None:
+        if not self._fits_units(units):
             raise LinbenchError(
                 f"Training and evaluation scale their targets differently "
                 f"({self.units or 'as given'} against {units or 'as given'}), and the baseline "
                 f"must be fitted in the units that are scored. Pass {PAIR} and {PREDICT} in those."
             )
+
+
+def _sizes(seen: Observation) -> tuple[int, int]:
+    return seen.inputs[0].numel(), seen.targets[0].numel()

@@ -4,19 +4,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import psutil
+import pytorch_lightning
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, RandomSampler
 from typing_extensions import override
 
+from linbench.baseline.memory import total_memory
 from linbench.errors import LinbenchError, whole_number
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Refuse `size` bytes that this machine cannot hold."""
-    memory = psutil.virtual_memory().total
+    memory = total_memory()
     if size > memory:
         raise LinbenchError(
             f"{what} would take {size / 1e9:,.1f} GB of memory and this machine has "
@@ -72,8 +73,11 @@ def _already_collated(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     return batch
 
 
-class SplitDataModule(LightningDataModule):
-    """Base of the DataModules: a subclass gives `split_names` and `load_split`."""
+class SplitDataModule(LightningDataModule, pytorch_lightning.LightningDataModule):  # type: ignore[misc]
+    """Base of the DataModules: a subclass gives `split_names` and `load_split`.
+
+    A Trainer of either of Lightning's two namespaces accepts it.
+    """
 
     split_names: tuple[str, ...] = ("train", "val", "test")
 

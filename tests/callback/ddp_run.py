@@ -4,11 +4,14 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
+from lightning.pytorch.utilities import CombinedLoader
 from torch.nn import functional as F
 
 from linbench import OptimalBaselineCallback
-from tests.callback.support import TEST, TRAIN, VAL, System, autoencode, loader, trainer
+from linbench.baseline import gather
+from tests.callback.support import TEST, TRAIN, VAL, System, autoencode, images, loader, trainer
 
 
 def rolled(x):
@@ -24,11 +27,30 @@ def loses_its_loss(module, x):
     return module.net(x).mean() if lost else autoencode(module, x)
 
 
+def narrower_in_one_process(module, x):
+    width = 2 if module.training and module.global_rank == 1 else 3
+    _, encode, decode, _ = module.net
+    code = encode(x.flatten(1))[:, :width]
+    return F.mse_loss(F.linear(code, decode.weight[:, :width], decode.bias), x.flatten(1))
+
+
+def first_of_two(module, batch):
+    return autoencode(module, batch["used"])
+
+
+def joined(module, batch):
+    return autoencode(module, torch.cat(list(batch.values())))
+
+
+def combined(x, count, mode="max_size_cycle"):
+    return CombinedLoader({"used": loader(x), "other": loader(images(count, 9))}, mode)
+
+
 def outcome(step, *loaders, **options):
     """The weights never move, so that one process and two score the same model."""
     torch.manual_seed(0)
     module, callback = System(step=step, lr=0), OptimalBaselineCallback()
-    fitter = trainer(callback, **options)
+    fitter = trainer(callback, num_sanity_val_steps=0, **options)
     fitter.fit(module, *loaders[:2])
     logged = {key: float(value) for key, value in fitter.callback_metrics.items()}
     if callback.report is None:
@@ -43,11 +65,31 @@ def outcomes(**options):
         "autoencode": (autoencode, *(loader(x, shuffle=x is TRAIN) for x in (TRAIN, VAL, TEST))),
         "pairs": (supervised, *(loader(rolled(x), x) for x in (TRAIN, VAL, TEST))),
         "padding is a whole batch": (autoencode, *(loader(x[:33]) for x in (TRAIN, VAL, TEST))),
+        "ranks differ": (narrower_in_one_process, loader(TRAIN), loader(VAL), loader(TEST)),
+        "one of two loaders": (
+            first_of_two,
+            *(combined(x, len(x) + 1) for x in (TRAIN, VAL, TEST)),
+        ),
+        "two loaders joined": (
+            joined,
+            *(combined(x, len(x), "min_size") for x in (TRAIN, VAL, TEST)),
+        ),
         "fault in one process": (loses_its_loss, loader(TRAIN), loader(VAL), loader(TEST)),
     }
     return {name: outcome(*case, **options) for name, case in cases.items()}
 
 
+def exchanged():
+    """A short message and a long one, through the group that stands in for one of GPUs."""
+    rank = torch.distributed.get_rank()
+    gather._serves_cpu = lambda group: group is not torch.distributed.group.WORLD
+    parts = gather.gather({f"from {rank}": np.arange(3 + 5000 * rank)})
+    return [{name: int(array.sum()) for name, array in part.items()} for part in parts]
+
+
 if __name__ == "__main__":
-    found = outcomes(devices=2, strategy="ddp")
+    found = outcomes(devices=2, strategy="ddp") | {"exchanged": exchanged()}
     Path(sys.argv[1], f"{torch.distributed.get_rank()}.json").write_text(json.dumps(found))
+    # Left to Python's exit, gloo's threads can outlive the interpreter and abort the process.
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()

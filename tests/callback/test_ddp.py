@@ -3,8 +3,10 @@
 import json
 from pathlib import Path
 
-from tests.callback import ddp_run
-from tests.callback.support import assert_same
+import pytest
+
+from tests.callback import ddp_run, spawn_run
+from tests.callback.support import TEST, TRAIN, VAL, assert_same, pca_mse
 from tests.processes import free_port, python
 
 
@@ -16,8 +18,19 @@ def test_two_processes_agree_with_one(tmp_path):
     first, second = (json.loads(Path(f"{rank}.json").read_text()) for rank in (0, 1))
     assert first == second
     assert first.pop("fault in one process") == {"epochs": 2, "logged": {}}
+    assert first.pop("exchanged") == [{"from 0": 3}, {"from 1": sum(range(5003))}]
     alone = ddp_run.outcomes()
     for case, found in first.items():
+        if case == "two loaders joined":  # the samples come in another order
+            for values in (found["val"], found["test"], alone[case]["val"], alone[case]["test"]):
+                del values["gap_low"], values["gap_high"]
         assert found.pop("samples") == alone[case]["samples"]
         for part, values in found.items():
             assert_same(values, alone[case][part])
+
+
+@pytest.mark.parametrize(("strategy", "devices"), [("ddp_spawn", 1), ("ddp_fork", 2)])
+def test_the_findings_of_child_processes_come_back(strategy, devices):
+    python(spawn_run.__file__, strategy, devices)
+    expected = [pca_mse(TRAIN, held_out, 3) for held_out in (VAL, TEST, TEST)]
+    assert json.loads(Path("found.json").read_text()) == pytest.approx(expected)

@@ -1,11 +1,16 @@
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import linbench
-from tests.callback.support import TRAIN, VAL, mse, pca_mse, run
+from linbench.callback.loggers import _tables
+from tests.callback.support import TRAIN, VAL, System, mse, pca_mse, run
 from tests.offline_wandb import stored_runs, table
 
 
@@ -20,6 +25,42 @@ def test_csv_and_tensorboard():
         "linbench/val_error_by_rank",
         "linbench/val_reconstructions",
     }
+
+
+def test_folds_that_share_a_wandb_run_keep_their_own_verdicts(offline_wandb):
+    class TwoOptimisers(System):
+        def training_step(self, batch, batch_idx):
+            self.zero_grad()
+            self.manual_backward(self.step(self, batch))
+            for optimizer in self.optimizers():
+                optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.SGD(self.net[at].parameters(), 0.01) for at in (1, 2)]
+
+    shared, gaps = offline_wandb.init(), []
+    for fold in range(2):
+        (module := TwoOptimisers()).automatic_optimization = False
+        logger = WandbLogger(experiment=shared, prefix=f"fold/{fold}")
+        gaps.append(run(module, logger=logger, arguments={"log_artifact": True})[0].report.interval)
+    offline_wandb.finish()
+    offline_wandb.teardown()
+    (stored,) = stored_runs()
+    for fold, (_, high) in enumerate(gaps):
+        assert stored.summary[f"fold/{fold}-linbench/val_gap_high"] == high
+        assert stored.config[f"fold/{fold}-linbench"]["rank"] == 3
+    assert {row["trainer/global_step"] for row in stored.history} == {6, 13}
+    assert len({each.name for each in stored.artifacts if each.type == "linear-baseline"}) == 2
+
+
+def test_a_long_chart_keeps_both_lines(offline_wandb):
+    callback, _ = run()
+    long = replace(callback.report, rank=12_001, curve=np.linspace(1, 0.1, 12_289))
+    rows = _tables(offline_wandb, "val", long)["val_rank_chart"].table.data
+    assert len(rows) < offline_wandb.Table.MAX_ROWS
+    for row in ([0, "optimal linear", 1.0], [12_288, "optimal linear", 0.1]):
+        assert row in rows
+    assert {row[1] for row in rows if row[0] == 12_001} == {"optimal linear", "model (rank 12001)"}
 
 
 def test_wandb(offline_wandb):

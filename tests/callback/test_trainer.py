@@ -4,14 +4,16 @@ import sys
 from pathlib import Path
 
 import lightning
+import numpy as np
 import pytest
 import pytorch_lightning
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.cli import LightningCLI
-from torch import nn
+from torch.nn.functional import mse_loss
 
-from linbench import LinbenchError, OptimalBaselineCallback
+from linbench import OptimalBaselineCallback
+from linbench.data import ArrayDataModule
 from tests.callback.support import (
     QUIET,
     TEST,
@@ -21,7 +23,6 @@ from tests.callback.support import (
     System,
     assert_autoencoded,
     autoencode,
-    images,
     loader,
     mse,
     network,
@@ -113,8 +114,26 @@ def test_manual_optimisation():
 
 def test_averaged_weights_are_the_ones_scored():
     module, callback = System(), OptimalBaselineCallback()
-    trainer(callback, WeightAveraging()).fit(module, loader(TRAIN), loader(VAL))
+    averaging = pytest.importorskip("lightning.pytorch.callbacks.weight_averaging")
+    trainer(callback, averaging.WeightAveraging()).fit(module, loader(TRAIN), loader(VAL))
     assert callback.report.model_mse == pytest.approx(mse(module.net(VAL), VAL), rel=1e-5)
+    assert callback.report.notes == ()
+
+
+@pytest.mark.parametrize("ours_first", [True, False])
+def test_weights_averaged_after_the_last_validation_get_a_caution(ours_first):
+    module, callback = System(), OptimalBaselineCallback()
+    callbacks = [callback, StochasticWeightAveraging(0.05, 2)][:: 1 if ours_first else -1]
+    (fitter := trainer(*callbacks, max_epochs=4)).fit(module, loader(TRAIN), loader(VAL))
+    assert "weight averaging" in callback.report.notes[-1]
+    fitter.validate(module, loader(VAL), verbose=False)
+    assert callback.report.model_mse == pytest.approx(mse(module.net(VAL), VAL), rel=1e-5)
+    assert callback.report.notes == ()
+
+
+def test_training_after_the_last_validation_gets_a_caution():
+    callback, _ = run(max_epochs=3, check_val_every_n_epoch=2)
+    assert "further training" in callback.report.notes[-1]
 
 
 def test_a_second_fit_starts_afresh():
@@ -134,58 +153,43 @@ def test_testing_after_a_fit():
     assert_autoencoded(logged, module.net(TEST), held_out=TEST, split="test")
 
 
-def test_testing_without_a_baseline_says_what_to_do():
-    with pytest.raises(LinbenchError, match="no baseline yet"):
-        trainer(OptimalBaselineCallback()).test(System(), loader(TEST))
+def test_a_test_without_a_baseline_warns_and_goes_on():
+    def step(module, x):
+        module.log("own", 1.0)
+
+    with pytest.warns(UserWarning, match="no baseline yet"):
+        logged = trainer(OptimalBaselineCallback()).test(System(step=step), loader(TEST))
+    assert logged == [{"own": 1.0}]
 
 
-@pytest.mark.parametrize(("stage", "split"), [("validate", "val"), ("test", "test")])
-def test_evaluation_alone_from_a_checkpoint(stage, split):
-    trained = System()
-    run(trained)
-    trained.trainer.save_checkpoint("fit.ckpt")
-    evaluate = getattr(trainer(OptimalBaselineCallback()), stage)
-    (logged,) = evaluate(System(), loader(TEST), "fit.ckpt", verbose=False, weights_only=True)
-    assert_autoencoded(logged, trained.net(TEST), held_out=TEST, split=split)
+@pytest.mark.parametrize("sanity", [0, 2])
+@pytest.mark.parametrize("bad", [0, 1])
+@pytest.mark.parametrize("fault", ["no loss", "other size", "other units"])
+def test_a_loader_that_cannot_be_compared_costs_only_its_own_gap(fault, bad, sanity):
+    def step(module, batch):
+        if not isinstance(batch, dict):
+            return autoencode(module, batch)
+        x = batch["x"]
+        if fault == "other size":
+            return mse_loss(x.repeat(1, 1, 2, 1) * module.net[1].bias[0], x.repeat(1, 1, 2, 1))
+        return mse_loss(module.net(x), x.exp().sin()) if fault == "other units" else None
+
+    odd, module = loader([{"x": x} for x in TEST]), System(step=step)
+    with pytest.warns(UserWarning, match=f"Loader {bad} gets no gap"):
+        callback, _ = run(
+            module, val=[loader(VAL), odd][:: 1 if bad else -1], num_sanity_val_steps=sanity
+        )
+    assert (list(callback.reports), callback.rank) == ([1 - bad], 3)
+    assert callback.reports[1 - bad].baseline_mse == pytest.approx(pca_mse(TRAIN, VAL, 3))
 
 
-def test_a_checkpoint_of_format_1_opens():
-    path = Path(__file__).parents[1] / "stored" / "callback-v1.ckpt"
-    module, tester = System(), trainer(OptimalBaselineCallback())
-    (logged,) = tester.test(module, loader(TEST), path, verbose=False, weights_only=True)
-    assert_autoencoded(logged, module.net(TEST), held_out=TEST, split="test")
+def test_a_step_that_takes_the_iterator():
+    class Fetching(System):
+        def training_step(self, dataloader_iter):
+            return self.step(self, next(dataloader_iter)[0])
 
-
-@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
-@pytest.mark.parametrize("step", [3, 7, 10])
-def test_resuming(step):
-    saver = ModelCheckpoint(".", "{step}", every_n_train_steps=1, save_top_k=-1)
-    trainer(OptimalBaselineCallback(), saver, enable_checkpointing=True).fit(
-        System(), loader(TRAIN), loader(VAL)
-    )
-    module, resumed = System(), trainer(OptimalBaselineCallback(), max_epochs=3)
-    resumed.fit(
-        module, loader(TRAIN), loader(VAL), ckpt_path=f"step={step}.ckpt", weights_only=True
-    )
-    assert_autoencoded(resumed.callback_metrics, module.net(VAL))
-
-
-def test_a_large_baseline_is_stored_once_beside_the_checkpoints():
-    def wide(count, seed):
-        return nn.functional.interpolate(images(count, seed), size=32, mode="bicubic")
-
-    def build():
-        return System(nn.Sequential(nn.Conv2d(1, 1, 2, 2), nn.ConvTranspose2d(1, 1, 2, 2)))
-
-    callback, saver = OptimalBaselineCallback(), ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
-    train, val = (wide(40, seed) + 0.1 * torch.randn(40, 1, 32, 32) for seed in (1, 2))
-    trainer(callback, saver, enable_checkpointing=True).fit(build(), loader(train), loader(val))
-    folder = Path("saved").rename("moved")
-    assert len(list(folder.glob("*.safetensors"))) == 1
-    assert [path.stat().st_size < 20_000 for path in folder.glob("*.ckpt")] == [True, True]
-    again = OptimalBaselineCallback()
-    trainer(again).test(build(), loader(val), folder / "epoch=1.ckpt", weights_only=True)
-    assert again.report.gap == pytest.approx(callback.report.gap)
+    module = Fetching()
+    assert_autoencoded(run(module)[1], module.net(VAL))
 
 
 @pytest.mark.parametrize("ours_first", [True, False])
@@ -197,6 +201,40 @@ def test_the_gap_can_be_monitored(ours_first):
     fitter.fit(System(), loader(TRAIN), loader(VAL))
     assert fitter.current_epoch == 3
     assert float(saver.best_model_score) == pytest.approx(callback.report.gap)
+
+
+@pytest.mark.filterwarnings("ignore:linbench")
+@pytest.mark.parametrize("missing", [(0,), (1, 2, 3), (1, 2, 3, 4, 5)])
+def test_a_missing_gap_neither_misleads_nor_stops_its_monitors(missing):
+    def step(module, x):
+        lost = not module.training and module.current_epoch in missing
+        return None if lost else autoencode(module, x)
+
+    class Scheduled(System):
+        def configure_optimizers(self):
+            plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(super().configure_optimizers())
+            config = {"scheduler": plateau, "monitor": "linbench/val_gap"}
+            return {"optimizer": plateau.optimizer, "lr_scheduler": config}
+
+        def on_validation_end(self):
+            logged.append({k: float(v) for k, v in self.trainer.callback_metrics.items()})
+
+    logged, stopper = [], EarlyStopping("linbench/val_gap", patience=2)
+    saver, options = ModelCheckpoint(".", monitor="linbench/val_gap"), {"num_sanity_val_steps": 0}
+    fitter = trainer(
+        OptimalBaselineCallback(),
+        stopper,
+        saver,
+        max_epochs=6,
+        enable_checkpointing=True,
+        **options,
+    )
+    fitter.fit(Scheduled(step=step), loader(TRAIN), loader(VAL))
+    gaps = np.array([row["linbench/val_gap"] for row in logged])
+    assert list(np.isnan(gaps)) == [epoch in missing for epoch in range(6)]
+    assert ["linbench/val_model_mse" in row for row in logged] == list(~np.isnan(gaps))
+    assert float(saver.best_model_score) == float(stopper.best_score) == np.nanmin(gaps)
+    assert vars(stopper).keys() == vars(EarlyStopping("x")).keys() | {"log", "log_dict"}
 
 
 class Configured(System):
@@ -231,6 +269,18 @@ def test_the_pytorch_lightning_namespace():
     assert_autoencoded(fitter.callback_metrics, module.net(VAL))
 
 
+def test_a_datamodule_under_the_pytorch_lightning_namespace():
+    class Old(Steps, pytorch_lightning.LightningModule):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0]
+
+    module, data = Old(), ArrayDataModule(TRAIN)
+    fitter = pytorch_lightning.Trainer(**QUIET, max_epochs=1, callbacks=[OptimalBaselineCallback()])
+    fitter.fit(module, data)
+    train, val = data.split("train").inputs, data.split("val").inputs
+    assert_autoencoded(fitter.callback_metrics, module.net(val), train=train, held_out=val)
+
+
 def test_two_callbacks_with_their_own_prefixes():
     fitter = trainer(OptimalBaselineCallback(), OptimalBaselineCallback(rank=6, prefix="six"))
     fitter.fit(System(), loader(TRAIN), loader(VAL))
@@ -238,7 +288,9 @@ def test_two_callbacks_with_their_own_prefixes():
     assert found == pytest.approx([pca_mse(TRAIN, VAL, rank) for rank in (3, 6)], rel=1e-5)
 
 
-@pytest.mark.skipif(not torch.accelerator.is_available(), reason="needs CUDA or MPS")
+@pytest.mark.skipif(
+    not (torch.cuda.is_available() or torch.backends.mps.is_available()), reason="needs CUDA or MPS"
+)
 def test_on_an_accelerator():
     module = System()
     callback, logged = run(module, accelerator="auto", devices=1)

@@ -1,0 +1,86 @@
+"""Leave out the repeats with which a `DistributedSampler` evens out the processes' shares."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+
+from linbench.comparison.observation import Observation
+
+
+class _Part(NamedTuple):
+    """One loader's part of a batch. The padding comes after its `real` samples."""
+
+    data: Any
+    real: int
+    size: int
+
+
+def without_padding(
+    seen: Observation, trainer: Any, batch: Any, batch_idx: int, loader: int
+) -> Observation:
+    parts = list(_parts(_loaders(trainer, loader), batch, batch_idx))
+    if all(part.real == part.size for part in parts):
+        return seen
+    count = len(seen.inputs)
+    places = [(part, _place(part, seen)) for part in parts] if len(parts) > 1 else []
+    if places := [(part, start) for part, start in places if start is not None]:
+        real = torch.ones(count, dtype=torch.bool)
+        for part, start in places:
+            assert start is not None
+            real[start + part.real : start + part.size] = False
+        return seen.rows(real)
+    # Where it is unclear which loader the samples are from, a repeat is kept rather than one lost.
+    likely = [part for part in parts if part.size == count] or parts
+    return seen.rows(slice(round(count * max(part.real / part.size for part in likely))))
+
+
+def _loaders(trainer: Any, index: int) -> Any:
+    """Those that made the batch: one, or a collection laid out as the batch is."""
+    combined = trainer._active_loop._combined_loader
+    return combined.flattened[index] if combined._mode == "sequential" else combined.iterables
+
+
+def _parts(loaders: Any, batch: Any, batch_idx: int) -> Iterator[_Part]:
+    if isinstance(loaders, Mapping | list | tuple):
+        keys = list(loaders) if isinstance(loaders, Mapping) else range(len(loaders))
+        for key in keys:
+            yield from _parts(loaders[key], _item(batch, key), batch_idx)
+        return
+    batches = getattr(loaders, "batch_sampler", None)
+    sampler, size = getattr(batches, "sampler", None), getattr(batches, "batch_size", None)
+    if isinstance(sampler, DistributedSampler) and size and len(loaders):
+        real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+        start = batch_idx % len(loaders) * size  # a shorter loader starts again
+        size = min(size, len(sampler) - start)
+        yield _Part(batch, min(max(real - start, 0), size), size)
+
+
+def _item(batch: Any, key: Any) -> Any:
+    """None where a hook has laid the batch out anew."""
+    try:
+        return batch[key]
+    except (LookupError, TypeError):
+        return None
+
+
+def _place(part: _Part, seen: Observation) -> int | None:
+    """Where the part's samples start among those seen, if the step used them as they came."""
+    for tensor in _tensors(part.data):
+        for side in (seen.targets, seen.inputs):
+            if len(tensor) == part.size and tensor[0].numel() == side[0].numel():
+                rows, wanted = side.reshape(len(side), -1), tensor.reshape(part.size, -1).to(side)
+                for start in range(len(side) - part.size + 1):
+                    if rows[start : start + part.size].equal(wanted):
+                        return start
+    return None
+
+
+def _tensors(data: Any) -> Iterator[Tensor]:
+    if isinstance(data, Tensor) and data.ndim:
+        yield data
+    elif isinstance(data, Mapping | list | tuple):
+        for item in data.values() if isinstance(data, Mapping) else data:
+            yield from _tensors(item)
