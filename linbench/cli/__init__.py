@@ -27,6 +27,8 @@ for command in (
     submit.sweep,
     board.report,
     board.verify,
+    board.rejudge,
+    board.remove,
 ):
     app.command()(command)
 

@@ -23,6 +23,17 @@ AsJson = Annotated[
 ToWandb = Annotated[bool, Option("--wandb", help="Log to Weights & Biases, in WANDB_PROJECT.")]
 
 
+def board_standings(board: Any, task: str | None = None) -> tuple[list[Any], list[str]]:
+    """A `Board`'s contests, and a line on each damaged file, which is also warned of."""
+    from linbench.leaderboard.results.standings import standings
+
+    results, damaged = board.read(task)
+    left_out = [f"{path.relative_to(board.folder)}: {why}" for path, why in damaged.items()]
+    for line in left_out:
+        tell(f"Warning: left out {line}.")
+    return standings(results.values(), board.removed()), left_out
+
+
 def tell(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 

@@ -27,7 +27,7 @@ def demo(board: BoardFolder = Path("linbench-demo"), data_dir: DataFolder = None
 
     folder, sentences, runs = Board(board), [], {}
     for model in ("affine", "mlp"):
-        (result, examples), _ = enter(make_entry(folder, model, _TASK), folder, data_dir)
+        (result, examples, _), _ = enter(make_entry(folder, model, _TASK), folder, data_dir)
         if examples is None or result.verdict is None:
             raise LinbenchError(f"{model} failed: {result.error}")
         runs[model] = examples

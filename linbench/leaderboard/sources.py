@@ -11,7 +11,16 @@ from typing import Any
 
 from linbench.errors import LinbenchError
 
-REFERENCE_MODELS = ("linear", "affine", "mlp", "swe_mlp")
+REFERENCE_MODELS = (
+    "linear",
+    "affine",
+    "mlp",
+    "swe_mlp",
+    "dlinear",
+    "patch_transformer",
+    "unet",
+    "fno",
+)
 
 
 def file_of(reference: str) -> Path | None:
@@ -68,8 +77,17 @@ def explain(error: BaseException) -> str:
     text = re.sub(
         r"(?<![\w/\\])(?:[A-Za-z]:|~)?(?:[/\\]+[^/\\'\"\n:,()]*[^/\\'\"\s:,()])+[/\\]", "", text
     )
-    text = " ".join("".join(c if c.isprintable() else " " for c in text).split())
-    return text[:600] + "".join(places[-1:])
+    return one_line(text)[:600] + "".join(places[-1:])
+
+
+def one_line(text: str) -> str:
+    """As a result can hold it."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:1000]
+
+
+def summary(docstring: str | None) -> str | None:
+    """Its first paragraph."""
+    return one_line(re.split(r"\n\s*\n", (docstring or "").strip())[0]) or None
 
 
 def _import_module(name: str) -> Any:

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -103,7 +104,22 @@ def test_bad_input_gives_one_message(cli, arguments, message):
     for name, array in {"x": X, "short": X[:9], "nan": X * np.nan, "empty": X[:0]}.items():
         np.save(name, array)
     said = cli(*arguments.split(), status=1)
-    assert (said.out, len(said.err.splitlines()), message in said.err) == ("", 1, True)
+    lines = [line for line in said.err.splitlines() if not line.startswith("Submitting ")]
+    assert (said.out, len(lines), message in said.err) == ("", 1, True)
+
+
+def test_submit_speaks_before_it_imports_torch():
+    command = "-X", "importtime", "-m", "linbench", "submit", "mlp", "--task", "no/task"
+    said = python(*command, status=1).stderr
+    assert said.index("Submitting mlp") < said.index(" torch")
+
+
+def test_a_failure_can_show_its_traceback(cli):
+    shutil.copy(ROOT / "tests/leaderboard/entries.py", ".")
+    Path("broken.py").write_text("1 / 0")
+    for model in ("entries.py:raises", "broken.py:net"):
+        said = cli("submit", model, "--task", "entries.py:task", "--traceback", status=1)
+        assert f'{model.partition(":")[0]}", line' in said.err
 
 
 def test_json_is_alone_on_stdout():

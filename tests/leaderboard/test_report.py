@@ -1,15 +1,21 @@
 """The rendered board. The page is tested in Chromium."""
 
 import csv
+import re
 import shutil
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 from markdown_it import MarkdownIt
 from playwright.sync_api import expect, sync_playwright
+from rich.cells import cell_len
 
+from linbench.leaderboard import register_task
 from linbench.leaderboard.rendering.report import write_report
 from linbench.leaderboard.results.standings import standings
+from tests.leaderboard import entries
+from tests.processes import ROOT
 
 NAMES = [
     "</script><script>alert(1)</script>",
@@ -60,7 +66,7 @@ def test_names_stay_text_in_paths_and_tables(board):
 
 
 def names(page):
-    return page.locator("tbody tr:not(.reference) td:nth-child(2)").all_text_contents()
+    return page.locator(".results tr:not(.reference) .name").all_text_contents()
 
 
 def test_the_page(board, page):
@@ -71,28 +77,85 @@ def test_the_page(board, page):
     expect(page.get_by_text("<b>lost</b>: The model's predictions hold NaN")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert page.evaluate("[...document.images].map(it => it.naturalWidth > 0)") == [True] * 4
-    heights = page.locator(".mark circle").evaluate_all("all => all.map(it => it.cy.baseVal.value)")
-    assert (len(set(heights)), heights) == (6, sorted(heights))
+    marks = [mark.bounding_box() for mark in page.locator(".gaps .mark").all()]
+    assert len(marks) == 6
+    assert all(a["y"] + a["height"] < b["y"] and a["x"] < b["x"] for a, b in pairwise(marks))
+    verdict = page.locator(".results .chip").first.bounding_box()
+    assert verdict["x"] + verdict["width"] < 360
 
-    for key in ["Tab"] * 4 + ["Enter"]:  # the task, the table, "#", "Model"
+    page.get_by_label("Task").focus()
+    for key in ["Tab"] * 3 + ["Enter"]:  # the table, "#", "Model"
         page.keyboard.press(key)
     assert names(page) == sorted(NAMES)
     page.keyboard.press("Space")
     assert names(page) == sorted(NAMES, reverse=True)
 
     page.get_by_label("Task").press("ArrowDown")
-    expect(page.locator("h2")).to_have_text("synthetic-market/autoencode")
+    expect(page.locator("#contest h2")).to_have_text("synthetic-market/autoencode")
     page.reload()
     assert names(page) == ["mlp"]
+
+
+def test_the_overview_of_the_projects_board(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto((ROOT / "leaderboards/leaderboard.html").as_uri())
+    expect(page.locator(".scorecard td.beats").first).to_be_in_viewport()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    older = page.locator(".scorecard", has_text="older, weaker baseline")
+    line = older.locator("tr", has_text="swe/inverse")
+    expect(line.locator("td.beats", has_text="mlp")).to_contain_text("unseen +3,238%")
+    expect(line).not_to_contain_text("swe_mlp")
+    line.get_by_role("link").click()
+    expect(page.get_by_label("Unchecked results")).to_contain_text("swe_mlp")
+    expect(page.get_by_role("cell", name="+3,238%", exact=True)).to_be_in_viewport(ratio=1)
+    older.get_by_role("link", name="breastmnist/denoise").click()
+    expect(page.locator(".credit")).to_contain_text("CC BY 4.0")
+    expect(page.locator("#contest")).to_contain_text("Starts as the optimal linear map")
+
+
+def test_the_page_gives_words_links_forms_and_a_download(enter, page):
+    task = register_task("my/own", entries.Curves(), rank=2, description="<i>Curves", credit="Me")
+    about = {"author": "<b>A", "link": "https://example.org/a?b='c'", "description": "<u>Small"}
+    result = enter("affine", task=task, epochs=1, **about)
+    forms = {"dense": 0.5, "<s>3×3 convolution": 0.25}
+    result = result.model_copy(update={"form": "<s>3×3 convolution", "forms": forms})
+    _, table, html = write_report(standings([result]), Path().resolve(), [])
+    page.goto(html.as_uri())
+    for text in ("<i>Curves", "by <b>A", "<u>Small", "Data and pictures: Me", "mean squared error"):
+        expect(page.locator("#contest")).to_contain_text(text)
+    expect(page.get_by_role("link", name="affine")).to_have_attribute("href", about["link"])
+    assert page.locator(".forms td:first-child").all_text_contents() == [*reversed(forms)]
+    with page.expect_download() as download:
+        page.get_by_text("Download CSV").click()
+    assert download.value.path().read_bytes() == table.read_bytes()
+
+
+def test_a_report_on_one_task_leaves_the_full_report_alone(enter, cli):
+    enter("affine"), enter("affine", task="synthetic-market/autoencode", epochs=1)
+    cli("report", "--board", "board")
+    full = {path: path.read_bytes() for path in Path("board").glob("leaderboard.*")}
+    assert "synthetic" not in cli("report", "--board", "board", "--task", "curve/denoise").out
+    assert (len(full), full) == (3, {path: path.read_bytes() for path in full})
+    assert "synthetic" not in Path("board/reports/curve-denoise/leaderboard.md").read_text()
+
+
+def test_submit_marks_its_row_and_ends_with_the_verdict(enter, cli):
+    enter("affine", name="界" * 100, seeds=2), enter(predictions=entries.curve(70, 0)[0], rank=2)
+    said = cli("submit", "mlp", "--task", "entries.py:task", "--board", "board")
+    *table, saved, verdict = said.out.splitlines()
+    assert max(map(cell_len, table)) <= 100
+    assert [line.split()[1:3] for line in table if line.startswith(">")] == [["1", "mlp"]]
+    assert saved.startswith("Saved")
+    assert re.fullmatch(r"mlp trails the baseline of rank 2 .*: gap \+.*; place 1\.", verdict)
 
 
 def test_ten_thousand_results(enter, page):
     result = enter("affine")
     many = [result.model_copy(update={"name": f"model {number}"}) for number in range(10_000)]
     page.goto(write_report(standings(many), Path().resolve(), [])[-1].as_uri())
-    assert page.locator("tbody tr").count() == 200
+    assert page.locator(".results tbody tr").count() == 200
     page.get_by_text("Show all 10002 rows").click()
-    assert page.locator("tbody tr").count() == 10_002
+    assert page.locator(".results tbody tr").count() == 10_002
 
 
 def test_an_empty_board(cli, page):

@@ -1,10 +1,14 @@
 import json
 import statistics
+from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import lightning
 import numpy as np
+import pandas as pd
 import pytest
+import pytorch_lightning
 import safetensors.torch
 import torch
 from torch import nn
@@ -152,6 +156,12 @@ def save_checkpoint(model, path):
     trainer.save_checkpoint(path)
 
 
+def save_with_the_rest(key, model, path):
+    optimiser = torch.optim.Adam(model.parameters()).state_dict()
+    rest = {"epoch": 2, "loss": np.float64(0.1), "args": Namespace(out=Path("runs"))}
+    torch.save({key: model.state_dict(), "optimizer": optimiser, **rest}, path)
+
+
 @pytest.mark.parametrize(
     ("file", "save"),
     [
@@ -159,6 +169,11 @@ def save_checkpoint(model, path):
         ("net.pt", lambda model, path: torch.save(torch.compile(model).state_dict(), path)),
         ("net.safetensors", safetensors.torch.save_model),
         ("net.ckpt", save_checkpoint),
+        ("net.pt", lambda model, path: torch.save(nn.DataParallel(model).state_dict(), path)),
+        *[
+            ("net.pth", partial(save_with_the_rest, key))
+            for key in ("model_state_dict", "model", "net")
+        ],
     ],
 )
 def test_trained_weights(enter, file, save):
@@ -167,6 +182,70 @@ def test_trained_weights(enter, file, save):
     assert result.model_mse == pytest.approx(mse(model(TEST[0]), TEST[1]))
     assert result.model_mse == enter(model).model_mse
     assert (result.train_seconds, "Trained outside the runner" in result.notes[0]) == (None, True)
+
+
+def test_weights_of_a_part_and_weights_that_are_ambiguous(enter):
+    model, other = entries.Net(SPEC), entries.Net(SPEC)
+    torch.save({"ema": other.state_dict(), "model": model.state_dict()}, "both.pt")
+    result = enter("entries.py:OwnTraining", weights="both.pt")
+    assert result.model_mse == pytest.approx(mse(model(TEST[0]), TEST[1]))
+    torch.save({"teacher": other.state_dict(), "student": model.state_dict()}, "two.pt")
+    with pytest.warns(UserWarning, match="several sets of weights.*teacher"):
+        enter("entries.py:Net", weights="two.pt")
+    with pytest.warns(UserWarning, match="do not fit the model, which needs"):
+        enter("mlp", weights="two.pt")
+
+
+def test_the_batch_size_and_learning_rate_are_used(enter):
+    """In its one step, Adam moves every weight by the learning rate."""
+    model = entries.Net(SPEC)
+    before = model.up.bias.detach().clone()
+    result = enter(lambda spec: model, epochs=1, batch_size=256, learning_rate=0.05)
+    assert (model.up.bias.detach() - before).abs().tolist() == pytest.approx([0.05] * 12, rel=1e-3)
+    assert (result.settings.batch_size, result.settings.learning_rate) == (256, 0.05)
+
+
+@pytest.mark.parametrize("namespace", [lightning.pytorch, pytorch_lightning])
+def test_a_module_that_uses_its_logger(enter, namespace):
+    class Logs(namespace.LightningModule):
+        def __init__(self, spec):
+            super().__init__()
+            self.net = entries.Net(spec)
+
+        def forward(self, inputs):
+            return self.net(inputs)
+
+        def training_step(self, batch, batch_idx):
+            self.logger.experiment.add_histogram("weights", self.net.up.weight, batch_idx)
+            self.logger.log_image("inputs", [batch[0]])
+            Path(self.logger.log_dir, "note.txt").write_text(self.trainer.log_dir)
+            return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters())
+
+        def configure_callbacks(self):
+            callbacks = namespace.callbacks
+            return [callbacks.LearningRateMonitor(), callbacks.ModelCheckpoint()]
+
+    assert (enter(Logs).error, list(Path().rglob("*.ckpt"))) == (None, [])
+
+
+def test_predictions_by_name_and_by_id(cli, enter):
+    guess = 0.9 * TEST[0].flatten(1).numpy()
+    expected = pytest.approx(mse(0.9 * TEST[0], TEST[1]))
+    np.savez("two.npz", preds=guess, test=0 * guess)
+    assert enter(predictions="two.npz:preds", rank=2).model_mse == expected
+    assert "Problems: 0" in cli("verify", "--rerun", "--board", "board").out
+
+    def backwards(ids):
+        pd.DataFrame(guess, pd.Index(ids, name="id")).add_prefix("c")[::-1].to_csv("ids.csv")
+        return enter(predictions="ids.csv", rank=2)
+
+    for ids in (range(70), range(1, 71), [f"sample_{at}" for at in range(70)]):
+        assert backwards(ids).model_mse == expected
+    with pytest.raises(LinbenchError, match="stop rising at line 3"):
+        backwards(range(500, 570))
 
 
 class Bomb:
@@ -216,6 +295,11 @@ def test_predictions_from_any_framework(cli, enter):
         ({"name": "x" * 101}, "at most 100"),
         ({"trainer": {"max_epochs": 9}}, "sets the Trainer's max_epochs"),
         ({"trainer": {"precision": "7"}}, "Trainer refuses"),
+        ({"trainer": {"precison": 32}}, "Did you mean precision"),
+        ({"batch_size": 0}, "batch_size"),
+        ({"learning_rate": float("nan")}, "learning_rate"),
+        ({"model": "entries.py:OwnTraining", "learning_rate": 0.1}, "its own learning rate"),
+        ({"link": "javascript:alert(1)"}, "start with http"),
         ({"weights": "absent.pt"}, "no file absent.pt"),
         ({"weights": "entries.py", "epochs": 3}, "already trained"),
         ({"board": "entries.py"}, "Cannot write to the board"),

@@ -9,8 +9,10 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
+from lightning.pytorch.utilities import rank_zero_only
 
 from linbench.leaderboard.results.board import Board
 from tests.offline_wandb import stored_runs, table
@@ -103,6 +105,29 @@ def test_a_dask_cluster_that_loses_a_worker_and_shares_no_file():
     assert not list(Path("remote").rglob("*.json"))
 
 
+def test_a_sweep_runs_again_on_changed_data(cli):
+    Path("mine.py").write_text(
+        "import numpy, linbench.data, linbench.leaderboard\n"
+        "data = linbench.data.ArrayDataModule(numpy.load('x.npy'))\n"
+        "task = linbench.leaderboard.register_task('my/own', data, rank=2, epochs=1)\n"
+    )
+    Path("sweep.yaml").write_text("{tasks: mine.py:task, models: affine, learning_rate: 1e-2}")
+    for seed in (0, 1):
+        np.save("x.npy", np.random.default_rng(seed).normal(size=(100, 4)))
+        said = cli("sweep", "sweep.yaml", "--board", "board")
+    assert ("has changed" in said.err, "data set 2" in said.out) == (True, True)
+    assert [r.settings.learning_rate for r in Board("board").read().results.values()] == [0.01] * 2
+
+
+@pytest.mark.parametrize("job", ["bash", "farm"])
+def test_one_task_of_many_in_a_slurm_job_saves_its_result(cli, monkeypatch, job):
+    for name, value in {"PROCID": "1", "LOCALID": "1", "NTASKS": "2", "JOB_NAME": job}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.setattr(rank_zero_only, "rank", 1)  # as Lightning finds it when it is imported
+    cli("submit", "affine", "--task", "entries.py:task", "--board", "board")
+    assert rows() == [("affine", 2, "ok")]
+
+
 def test_parallel_submissions_of_one_name_all_land():
     command = "linbench", "submit", "affine", "--task", "entries.py:task", "--board", "board"
     with started(*command, "--epochs", "1") as first, started(*command) as second:
@@ -137,6 +162,14 @@ def test_precision_passes_through(enter, precision):
         ("{tasks: swe/inverse, models: mlp, rank: 3}", "rank: Extra inputs"),
         ("{tasks: [swe/inverse, swe/invers], models: mlp}", "no task 'swe/invers'"),
         ("{tasks: swe/inverse, models: mlp, ranks: [3, 0]}", "rank is 0"),
+        ("{tasks: swe/inverse, models: mlp, models: linear}", "repeats the key 'models'"),
+        ("{tasks: swe/inverse, models: mlp, trainer: {gradient_clip: 1}}", "gradient_clip_val?"),
+        ("{tasks: swe/inverse, models: mlp, trainer: {precision: 7}}", "Trainer refuses"),
+        (f"{{tasks: swe/inverse, models: mlp, seeds: {10**20}}}", "1 to 1,000 seeds"),
+        (
+            "a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(21)),
+            "aliases expand",
+        ),
         ("!!python/object/apply:os.getcwd []", "not a sweep's configuration"),
     ],
 )
@@ -156,6 +189,7 @@ def test_wandb_gets_each_run_and_the_board(cli, offline_wandb):
     runs = {run.summary.get("linbench/test_name"): run for run in stored_runs()}
     assert (len(stored_runs()), set(runs)) == (4, {"mlp", "=1+1", None})
     assert runs["mlp"].summary["linbench/test_gap"] == result["gap"]
+    assert [runs[name].summary["linbench/test_place"] for name in ("mlp", "=1+1")] == [1, 2]
     assert runs["mlp"].config["task"] == "curve/denoise"
     assert len([row for row in runs["mlp"].history if "linbench/val_gap" in row]) == 2
     board = {row["name"]: row["mse"] for row in table(runs[None], "linbench/leaderboard")}

@@ -1,6 +1,7 @@
 """Result files, fingerprints and `linbench verify`."""
 
 import json
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ import torch
 
 from linbench.leaderboard import register_task
 from linbench.leaderboard.results.board import Board
-from linbench.leaderboard.results.result import from_json, to_json
+from linbench.leaderboard.results.result import SampleErrors, from_json, to_json
 from linbench.leaderboard.results.standings import standings
 from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.tasks import TASKS
@@ -32,8 +33,12 @@ def test_a_result_reads_back_and_names_no_local_path(enter, tmp_path):
     assert from_json(json.dumps(json.loads(text), indent=4, sort_keys=True)) == result
 
 
-def test_a_result_of_format_1_opens():
-    result = from_json((ROOT / "tests/stored/result-v1.json").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_result_of_each_format_opens_whole(version):
+    text = (ROOT / f"tests/stored/result-v{version}.json").read_text()
+    result, stored = from_json(text), json.loads(text)
+    opened = result.model_dump(mode="json", exclude_unset=True)
+    assert all(opened[key] == stored[key] for key in stored.keys() - {"checksum"})
     assert (result.task, result.rank, result.verdict) == (
         "synthetic-market/autoencode",
         3,
@@ -62,7 +67,7 @@ def test_only_results_on_the_same_data_compete(enter, change, together):
 def test_task_versions_do_not_compete(enter):
     newer = register_task("curve/denoise", entries.Curves(), rank=2, epochs=2, version=2)
     titles = [it.title for it in standings([enter("affine"), enter("affine", task=newer)])]
-    assert titles == ["curve/denoise, version 1", "curve/denoise, version 2"]
+    assert titles == ["curve/denoise, version 2", "curve/denoise, version 1"]
 
 
 def test_readjusted_prices_are_the_same_data(real_data):
@@ -108,6 +113,8 @@ def test_an_edited_score_is_caught(enter, cli):
     assert "verdict does not" in verdict(to_json(result.model_copy(update={"verdict": "beats"})))
     error = 0.9 * result.model_mse
     forged = {"model_mse": error, "seed_mses": [error], "gap": error / result.baseline_mse - 1}
+    assert "sample_errors do not" in verdict(to_json(result.model_copy(update=forged)))
+    forged["sample_errors"] = {"test": SampleErrors.packed([error] * 70, 1)}
     assert "when rerun" in verdict(to_json(result.model_copy(update=forged)), "--rerun")
 
 
@@ -118,6 +125,18 @@ def test_a_weakened_baseline_stands_out_from_the_others(enter, cli):
     forged = {"baseline_mse": 9.0, "references": weak, "gap": result.model_mse / 9 - 1}
     path.write_text(to_json(result.model_copy(update=forged)))
     assert f"{path}: its baseline's MSE" in cli("verify", "--board", "board", status=1).out
+
+
+def test_code_in_a_board_may_be_mended_and_edited(enter, cli):
+    Path("board").mkdir()
+    for width, comment in [(9, ""), (4, ""), (4, "# and now a comment")]:
+        Path("board/mine.py").write_text(
+            f"import torch\nnet = lambda spec: torch.nn.Linear({width}, 4)\n{comment}"
+        )
+        with warnings.catch_warnings(action="ignore"):
+            comment or enter("board/mine.py:net")
+    said = cli("verify", "--rerun", "--board", "board").out
+    assert ("when rerun" in said, "mine.py was edited" in said) == (True, True)
 
 
 def test_changed_code_is_caught(enter, cli):
@@ -134,7 +153,7 @@ def test_changed_code_is_caught(enter, cli):
         (b"\xff\xfe{", "not whole JSON"),
         (b"[" * 100_000, "not whole JSON"),
         (b"[]", "not a linbench result"),
-        (b'{"format_version": 2}', "upgrade linbench"),
+        (b'{"format_version": 3}', "upgrade linbench"),
         (b" " * 2**21, "at most 1 MiB"),
     ],
     ids=range(6),

@@ -1,4 +1,4 @@
-"""Write a board's standings to files."""
+"""Write a board's standings to files, and gather what its page shows."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -6,75 +6,94 @@ from typing import Any
 
 import jinja2
 
-from linbench.leaderboard.rendering import tables
-from linbench.leaderboard.results.standings import GALLERY, Contest, Table
-from linbench.leaderboard.tasks import TASKS
+from linbench.leaderboard.rendering import cells, tables, words
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.standings import Contest, Row, Table
 from linbench.storage import write_text
 
 _GALLERIES = 4  # for each table
+_SCRIPTS = ("elements", "charts", "overview", "task", "page")
 
 
-def write_report(contests: list[Contest], folder: Path, damaged: list[str]) -> list[Path]:
+def write_report(
+    contests: list[Contest], folder: Path, damaged: list[str], board: Board | None = None
+) -> list[Path]:
+    comma_separated = tables.comma_separated(contests)
     texts = {
         folder / "leaderboard.md": tables.markdown(contests),
-        folder / "leaderboard.csv": tables.comma_separated(contests),
-        folder / "leaderboard.html": _page(contests, damaged),
+        folder / "leaderboard.csv": comma_separated,
+        folder / "leaderboard.html": _page(contests, comma_separated, damaged, board),
     }
     for path, text in texts.items():
         write_text(path, text)
     return list(texts)
 
 
-def _page(contests: list[Contest], damaged: list[str]) -> str:
-    """Names reach the page as JSON, and its script sets them as text."""
-    parts = {
-        kind: (files(__package__) / "page" / f"page.{kind}").read_text("utf-8")
-        for kind in ("html", "css", "js")
+def _page(contests: list[Contest], csv: str, damaged: list[str], board: Board | None) -> str:
+    """Users' text reaches the page as JSON, and its scripts set it as text."""
+
+    def part(name: str) -> str:
+        return (files(__package__) / "page" / name).read_text("utf-8")
+
+    shown = {
+        "contests": [_contest(contest, board) for contest in contests],
+        "gallery": words.GALLERY,
+        "unchecked": words.UNCHECKED,
+        "csv": csv,
     }
-    board = {"contests": [_contest(contest) for contest in contests], "gallery": GALLERY}
     template = jinja2.Environment(autoescape=True, keep_trailing_newline=True).from_string(
-        parts.pop("html")
+        part("page.html")
     )
-    return template.render(board=board, damaged=damaged, **parts)
+    scripts = "\n".join(part(f"{name}.js") for name in _SCRIPTS)
+    return template.render(board=shown, damaged=damaged, css=part("page.css"), js=scripts)
 
 
-def _contest(contest: Contest) -> dict[str, Any]:
+def _contest(contest: Contest, board: Board | None) -> dict[str, Any]:
     # Each table's curve has a ridge tuned for its rank, so a point comes from the nearest table.
     points = [
         (max(rank / table.rank, table.rank / rank), rank, mse)
         for table in contest.tables
-        for rank, mse in table.results[0].curve
+        if table.rank
+        for rank, mse in table.baseline.curve
     ]
     curve = {rank: mse for _, rank, mse in sorted(points, reverse=True)}
+    description, credit = words.task_words(contest)
     return {
+        "task": contest.task,
         "title": contest.title,
-        "description": TASKS[contest.task].description if contest.task in TASKS else "",
+        "label": contest.title.removesuffix(" (older baseline)"),
+        "description": description,
+        "credit": credit,
+        "caveat": words.caveat(contest),
         "curve": sorted(curve.items()),
-        "tables": [_table(table) for table in contest.tables],
-        "failures": [[row["name"], row["notes"]] for row in contest.failures],
+        "tables": [_table(table, board) for table in contest.tables],
+        "failures": tables.notes(contest.failures),
     }
 
 
-def _table(table: Table) -> dict[str, Any]:
-    metrics = tables.metric_names(table.rows)
-    cells = [tables.cells(row, metrics) for row in table.rows]
-    shown = (
-        "name",
-        "kind",
-        "mse",
-        "gap",
-        "gap_low",
-        "gap_high",
-        "baseline_mse",
-        "verdict",
-        "notes",
-    )
+def _table(table: Table, board: Board | None) -> dict[str, Any]:
+    rows = table.rows + table.unchecked
+    columns = cells.columns(table, rows)
+    pictured = [result for result in table.results if result.gallery]
     return {
         "rank": table.rank,
-        "headings": list(cells[0]),
+        "fullRank": table.full_rank,
+        "form": words.form(table.baseline),
+        "forms": sorted(table.baseline.forms.items(), key=lambda item: item[1]),
+        "headings": [[heading, words.column(heading)] for heading in columns],
         "rows": [
-            {key: row[key] for key in shown} | {"cells": list(line.values())}
-            for row, line in zip(table.rows, cells, strict=True)
+            _row(row, board) | {"cells": line}
+            for row, line in zip(rows, zip(*columns.values(), strict=True), strict=True)
         ],
-        "galleries": [[r.name, r.gallery] for r in table.results[:_GALLERIES] if r.gallery],
+        "galleries": [[result.name, result.gallery] for result in pictured[:_GALLERIES]],
+    }
+
+
+def _row(row: Row, board: Board | None) -> dict[str, Any]:
+    shown = "name kind rank mse gap gap_low gap_high verdict notes unchecked tries author link form"
+    gaps = cells.other_gaps(row)
+    return {key: row.values[key] for key in shown.split()} | {
+        "gapText": "no gap" if row.values["gap"] is None else words.percent(row.values["gap"]),
+        "otherGaps": [[split, gap, words.percent(gap)] for split, gap in gaps.items()],
+        "words": words.model_words(row.result, board) if row.result else "",
     }

@@ -3,12 +3,12 @@
 import base64
 import io
 import os
-from collections.abc import Iterable
 from typing import Any
 
 from linbench.errors import LinbenchError, import_extra
+from linbench.leaderboard.rendering.words import GALLERY
 from linbench.leaderboard.results.result import Result
-from linbench.leaderboard.results.standings import GALLERY, flat_rows, standings
+from linbench.leaderboard.results.standings import Contest, find_row, flat_row, flat_rows
 
 
 def new_run(name: str) -> Any:
@@ -30,22 +30,23 @@ def new_logger(name: str) -> Any:
     return WandbLogger(experiment=new_run(name))
 
 
-def log_result(run: Any, result: Result) -> None:
+def log_result(run: Any, result: Result, contests: list[Contest]) -> None:
+    """`contests` are the standings of its board, which give it its place."""
     import wandb
     from PIL import Image
 
     config = result.model_dump(mode="json", include={"task", "task_version", "source", "settings"})
     run.config.update(config, allow_val_change=True)
-    (row,) = [row for row in flat_rows(standings([result])) if row["kind"] != "reference"]
+    row = flat_row(*find_row(contests, result))
     run.summary.update({f"linbench/test_{key}": row[key] for key in row if row[key] is not None})
     if result.gallery:
         picture = Image.open(io.BytesIO(base64.b64decode(result.gallery))).convert("RGB")
         run.log({"linbench/test_reconstructions": wandb.Image(picture, caption=", ".join(GALLERY))})
 
 
-def log_board(run: Any, results: Iterable[Result]) -> None:
+def log_board(run: Any, contests: list[Contest]) -> None:
     import wandb
 
-    rows = flat_rows(standings(results))
+    rows = flat_rows(contests)
     table = wandb.Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows])
     run.log({"linbench/leaderboard": table})

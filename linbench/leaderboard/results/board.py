@@ -3,15 +3,17 @@
 import hashlib
 import re
 import tempfile
-from pathlib import Path
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
-from linbench.leaderboard.results.result import Result, from_json, to_json
+from linbench.leaderboard.results.result import Result, from_json, same_outcome, to_json
 from linbench.storage import PathLike, atomic_path, write_text
 
 _LARGEST = 2**20  # bytes of one result
+_REMOVED = ".removed"
 
 
 class Contents(NamedTuple):
@@ -26,12 +28,12 @@ class Board:
         self.folder = Path(folder).expanduser()
 
     def create(self, code: list[Path]) -> None:
-        """Find out before any training that results can be written, and copy in the code."""
+        """Find out before any training that results can be written, and keep a copy of the code."""
         try:
             self._results.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self._results).close()
             for path in code:
-                if not (copy := self.folder / self.name_for(path)).exists():
+                if not (copy := self.folder / _copy_name(path.name, sources.digest(path))).exists():
                     with atomic_path(copy) as partial:
                         partial.write_bytes(path.read_bytes())
         except OSError as error:
@@ -48,6 +50,15 @@ class Board:
         kept = {path: it for path, it in contents.results.items() if task in (None, it.task)}
         return contents._replace(results=kept)
 
+    def removed(self) -> list[Result]:
+        """Results that were removed or replaced. They still count as tries."""
+        return list(_read(sorted(self._results.rglob(f"*{_REMOVED}"))).results.values())
+
+    def remove(self, path: Path) -> Path:
+        with suppress(FileNotFoundError):  # another writer was first
+            path.replace(path.with_suffix(_REMOVED))
+        return path.with_suffix(_REMOVED)
+
     def namesakes(self, result: Result) -> dict[Path, Result]:
         """The results of the same task, name and requested rank."""
         paths = self._task_folder(result.task).glob(f"{_stem(result)}-*.json")
@@ -60,7 +71,7 @@ class Board:
     def add(self, result: Result, *, replace: bool = False) -> Path:
         """A rerun with the very same outcome adds no second file."""
         earlier = self.namesakes(result)
-        twins = [path for path, other in earlier.items() if _outcome(other) == _outcome(result)]
+        twins = [path for path, other in earlier.items() if same_outcome(other, result)]
         text = to_json(result)
         suffix = hashlib.sha256(text.encode()).hexdigest()[:12]
         path = self._task_folder(result.task) / f"{_stem(result)}-{suffix}.json"
@@ -69,7 +80,7 @@ class Board:
         write_text(path, text)
         for old in earlier if replace and result.status == "ok" else []:
             if old != path:
-                old.unlink(missing_ok=True)
+                self.remove(old)
         return path
 
     def name_for(self, code: Path) -> str:
@@ -77,14 +88,32 @@ class Board:
         inside, folder = code.resolve(), self.folder.resolve()
         if inside.is_relative_to(folder):
             return inside.relative_to(folder).as_posix()
-        return f"code/{sources.digest(code)[:12]}/{code.name}"
+        return _copy_name(code.name, sources.digest(code))
+
+    def code(self, result: Result, name: str) -> Path | None:
+        """A Python file as it was submitted: in its place, or else the copy made at the time."""
+        digest = result.source.files.get(name, "")
+        for place in (name, _copy_name(PurePosixPath(name).name, digest)):
+            if (path := within(self.folder, place)) and sources.digest(path) == digest:
+                return path
+        return None
 
     @property
     def _results(self) -> Path:
         return self.folder / "results"
 
     def _task_folder(self, task: str) -> Path:
-        return self._results / _slug(task)
+        return self._results / slug(task)
+
+
+def within(folder: Path, name: str) -> Path | None:
+    """The file of that name. A result must not point outside the folder."""
+    path = (folder / name).resolve()
+    return path if path.is_relative_to(folder.resolve()) and path.is_file() else None
+
+
+def _copy_name(file: str, digest: str) -> str:
+    return f"code/{digest[:12]}/{file}"
 
 
 def _read(paths: list[Path]) -> Contents:
@@ -99,14 +128,9 @@ def _read(paths: list[Path]) -> Contents:
     return contents
 
 
-def _outcome(result: Result) -> dict:
-    timeless = {"created": True, "train_seconds": True, "references": {"__all__": {"seconds"}}}
-    return result.model_dump(exclude=timeless)  # type: ignore[arg-type]
-
-
 def _stem(result: Result) -> str:
-    return f"{_slug(result.name)[:40]}-r{result.settings.rank}"
+    return f"{slug(result.name)[:40]}-r{result.settings.rank}"
 
 
-def _slug(text: str) -> str:
+def slug(text: str) -> str:
     return re.sub("[^a-z0-9]+", "-", text.lower()).strip("-") or "model"

@@ -1,13 +1,13 @@
-"""Check a board's files against each other."""
+"""What can be checked in a board without data, and without running anybody's code."""
 
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 
-from linbench.leaderboard import sources
-from linbench.leaderboard.results.board import Board, Contents
+from linbench.errors import LinbenchError
+from linbench.leaderboard.results.board import Board, Contents, within
 from linbench.leaderboard.results.result import Result
 from linbench.leaderboard.results.standings import standings
 
@@ -15,21 +15,27 @@ UNTRAINED = 1e-3  # how far a score may move, where no training is repeated
 
 
 def problems(board: Board, contents: Contents) -> Iterator[tuple[Path, str]]:
-    """What can be found without data, and without running anybody's code."""
     yield from contents.damaged.items()
-    digest = cache(sources.digest)
     for path, result in contents.results.items():
-        for name, expected in result.source.files.items():
-            code = within(board.folder, name)
-            if name.endswith(".py") and not (code and digest(code) == expected):
+        for name in _code_names(result):
+            if board.code(result, name) is None:
                 yield path, f"its code, {name}, is missing from the board or has changed"
-    paths = {id(result): path for path, result in contents.results.items()}
-    for table in (table for it in standings(contents.results.values()) for table in it.tables):
-        usual = statistics.median_low(result.baseline_mse or 0 for result in table.results)
-        for result in table.results:
-            if not same_baseline(result, usual):
-                found = f"{result.baseline_mse:.4e}, but others on the same data have {usual:.4e}"
-                yield paths[id(result)], f"its baseline's MSE is {found}"
+        try:
+            for errors in result.sample_errors.values():
+                errors.unpacked()
+        except LinbenchError as error:
+            yield path, str(error)
+    yield from _unusual_baselines(contents)
+
+
+def edited_code(board: Board, contents: Contents) -> dict[str, str]:
+    """Copies of code that a row ran, and the file of each, where that has changed since."""
+    return {
+        board.name_for(ran): name
+        for result in contents.results.values()
+        for name in _code_names(result)
+        if (ran := board.code(result, name)) and ran != within(board.folder, name)
+    }
 
 
 def same_baseline(result: Result, other: float) -> bool:
@@ -37,7 +43,21 @@ def same_baseline(result: Result, other: float) -> bool:
     return math.isclose(result.baseline_mse or 0, other, rel_tol=UNTRAINED, abs_tol=rounding)
 
 
-def within(folder: Path, name: str) -> Path | None:
-    """A result must not point outside the folder."""
-    path = (folder / name).resolve()
-    return path if path.is_relative_to(folder.resolve()) and path.is_file() else None
+def _code_names(result: Result) -> list[str]:
+    """A failed result claims nothing, so its code may be mended."""
+    return [name for name in result.source.files if name.endswith(".py") and not result.error]
+
+
+def _unusual_baselines(contents: Contents) -> Iterator[tuple[Path, str]]:
+    paths = {id(result): path for path, result in contents.results.items()}
+    peers = defaultdict(list)
+    for number, contest in enumerate(standings(contents.results.values())):
+        for result in (result for table in contest.tables for result in table.results):
+            peers[number, result.rank].append(result)
+    for results in peers.values():
+        usual = statistics.median_low(result.baseline_mse or 0 for result in results)
+        for result in results:
+            if not same_baseline(result, usual):
+                found = f"{result.baseline_mse:.4e}, but others on the same data have {usual:.4e}"
+                remedy = "`linbench rejudge` gives them all the same baseline"
+                yield paths[id(result)], f"its baseline's MSE is {found}; {remedy}"

@@ -1,9 +1,11 @@
 """The result file: its schema, its checksum, and what must hold between its numbers."""
 
+import base64
 import hashlib
 import json
 import math
 import statistics
+import struct
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -12,7 +14,7 @@ from linbench.errors import LinbenchError
 from linbench.leaderboard.tasks import TASK_ID
 from linbench.metrics.verdict import Verdict, verdict_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Kind = TypeVar("Kind", bound=BaseModel)
 
@@ -21,6 +23,15 @@ Name = Annotated[str, Field(min_length=1, max_length=100, pattern=_PRINTABLE)]
 Text = Annotated[str, Field(max_length=1000, pattern=_PRINTABLE)]
 Amount = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+Time = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$")]
+Base64 = Annotated[str, Field(pattern="^[A-Za-z0-9+/=]*$")]
+Reason = Literal["declared rank", "trained outside", "over budget"]  # why a row is unchecked
+
+_LINK = r"^https?://[^/\s\p{C}][^\s\p{C}]*$"
+_PLAINLY = {
+    f"match pattern '{_PRINTABLE}'": "hold printable characters only",
+    f"match pattern '{_LINK}'": "start with http:// or https://, and hold no spaces",
+}
 
 
 class Record(BaseModel):
@@ -50,6 +61,44 @@ class Fingerprint(Record):
         )
 
 
+class SampleErrors(Record):
+    """A model's error on each sample of a split, averaged over the seeds.
+
+    `values` holds little-endian float32 multiples of `mse`. Where a split has too many samples for
+    the file, each value stands for a run of `group` neighbours.
+    """
+
+    mse: Amount
+    group: Count
+    values: Base64
+
+    @classmethod
+    def packed(cls, errors: list[float], group: int) -> Self:
+        mse = statistics.fmean(errors)
+        multiples = [error / mse if mse else 1.0 for error in errors]
+        packed = struct.pack(f"<{len(errors)}f", *multiples)
+        return cls(mse=mse, group=group, values=base64.b64encode(packed).decode())
+
+    def unpacked(self) -> list[float]:
+        try:
+            multiples = [it for (it,) in struct.iter_unpack("<f", base64.b64decode(self.values))]
+            mean = statistics.fmean(multiples)
+        except (ValueError, struct.error) as error:
+            raise LinbenchError("its samples' errors cannot be read") from error
+        if min(multiples) < 0 or not math.isclose(mean, 1, rel_tol=1e-5):
+            raise LinbenchError("its samples' errors do not add up to its MSE")
+        return [self.mse * multiple / mean for multiple in multiples]
+
+
+class About(Record):
+    """What the submitter says of a row."""
+
+    name: Name
+    description: Text | None = None
+    author: Name | None = None
+    link: Annotated[str, Field(max_length=500, pattern=_LINK)] | None = None
+
+
 class Source(Record):
     """What was submitted. `files` holds the SHA-256 of each file named here."""
 
@@ -65,6 +114,8 @@ class Settings(Record):
 
     rank: Count
     epochs: Count | None = None
+    batch_size: Count | None = None
+    learning_rate: Annotated[float, Field(gt=0)] | None = None
     seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(max_length=1000)] = []
     trainer: dict[Name, bool | int | float | Name | list[int]] = {}
 
@@ -77,23 +128,25 @@ class Reference(Record):
     mse: Amount
     gap: float | None
     interval: tuple[float, float] | None
-    verdict: Verdict
+    verdict: Verdict | None
     matching_rank: int | None
     parameters: int
     seconds: Amount | None
     metrics: dict[Name, float]
 
 
-class Result(Record):
+class Result(About):
     """One row of a leaderboard, scored on the test split. docs/formats.md describes each field.
 
     A failed one has `status` "failed", an `error` and no scores.
     """
 
-    format_version: Literal[1] = 1
-    name: Name
+    format_version: Literal[1, 2] = 2
     task: Annotated[str, Field(pattern=TASK_ID)]
     task_version: Count
+    task_description: Text | None = None
+    task_credit: Text | None = None
+    bottleneck: bool = True
     status: Literal["ok", "failed"]
     error: Text | None = None
     rank: Count
@@ -103,22 +156,29 @@ class Result(Record):
     gap: float | None = None
     interval: tuple[float, float] | None = None
     verdict: Verdict | None = None
+    form: Text | None = None
+    forms: dict[Text, Amount] = {}
+    unchecked: list[Reason] = []
     seed_mses: list[Amount] = []
     seed_std: Amount | None = None
     matching_rank: int | None = None
     parameters: int | None = None
+    train_epochs: Annotated[int, Field(ge=0)] | None = None
     train_seconds: Amount | None = None
     train_floor_mse: Amount | None = None
     metrics: dict[Name, float] = {}
     notes: list[Text] = []
+    findings: list[Text] = []
     references: list[Reference] = []
     source: Source
     settings: Settings
     data: Fingerprint | None = None
     libraries: dict[Name, Name]
-    created: Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$")]
+    created: Time
+    rejudged: Time | None = None
     curve: list[tuple[Count, Amount]] = []
-    gallery: Annotated[str, Field(pattern="^[A-Za-z0-9+/=]*$")] = ""
+    sample_errors: dict[Name, SampleErrors] = {}
+    gallery: Base64 = ""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -128,11 +188,13 @@ class Result(Record):
                 raise ValueError("a failed result needs an error, and has no score")
             return self
         whole = self.data and self.references and self.seed_mses and self.rank_source
-        if not whole or model is None or baseline is None or self.verdict is None:
+        if not whole or model is None or baseline is None:
             raise ValueError("scores are missing")
         gap_follows = self.gap is None or math.isclose(
             (self.gap + 1) * baseline, model, rel_tol=1e-9, abs_tol=1e-12 * baseline
         )
+        old, errors = self.format_version == 1, self.sample_errors.get("test")
+        verdict = verdict_of(self.interval) or ("ties" if old else None)
         checks = {
             "model_mse is not the mean of seed_mses": math.isclose(
                 model, statistics.fmean(self.seed_mses)
@@ -140,13 +202,26 @@ class Result(Record):
             "baseline_mse is not the first reference's": baseline == self.references[0].mse,
             "gap does not follow from the errors": gap_follows,
             "verdict does not follow from the interval": self.gap is None
-            or self.verdict == verdict_of(self.interval),
+            or self.verdict == verdict,
+            "sample_errors do not follow from model_mse": old
+            or (errors is not None and math.isclose(errors.mse, model)),
+            "it was trained outside the runner, and does not say so": bool(self.settings.epochs)
+            or "trained outside" in self.unchecked,
             "rank_source does not follow from the source": (self.rank_source == "declared")
             == bool(self.source.predictions),
         }
         if wrong := [text for text, holds in checks.items() if not holds]:
             raise ValueError("; ".join(wrong))
         return self
+
+
+def same_outcome(result: Result, other: Result) -> bool:
+    """Whether they differ only in when they were made, and how fast."""
+    times: Any = dict.fromkeys(["created", "rejudged", "train_seconds"], True)
+    times["references"] = {"__all__": {"seconds"}}
+    return result.model_mse == other.model_mse and (
+        result.model_dump(exclude=times) == other.model_dump(exclude=times)
+    )
 
 
 def to_json(result: Result) -> str:
@@ -164,14 +239,26 @@ def from_json(text: str | bytes) -> Result:
         raise LinbenchError(f"it is not whole JSON ({error})") from error
     if not isinstance(fields, dict) or "format_version" not in fields:
         raise LinbenchError("it is not a linbench result")
-    if fields["format_version"] != FORMAT_VERSION:
+    if fields["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise LinbenchError(
             f"its format is version {fields['format_version']!r:.20}, and this release reads "
-            f"version {FORMAT_VERSION}; upgrade linbench"
+            f"up to version {FORMAT_VERSION}; upgrade linbench"
         )
     if fields.pop("checksum", None) != _checksum(text):
         raise LinbenchError("it was changed after it was written: the checksum differs")
+    if fields["format_version"] == 1:
+        fields.setdefault("unchecked", _unchecked_in_version_1(fields))
     return checked(Result, fields)
+
+
+def _unchecked_in_version_1(fields: dict[str, Any]) -> list[Reason]:
+    """That format gives the reasons in its notes only."""
+    phrases: dict[Reason, str] = {
+        "declared rank": "Its rank is declared",
+        "trained outside": "Trained outside the runner",
+        "over budget": "s budget is",
+    }
+    return [reason for reason, phrase in phrases.items() if phrase in str(fields.get("notes"))]
 
 
 def checked(kind: type[Kind], fields: Any) -> Kind:
@@ -181,11 +268,9 @@ def checked(kind: type[Kind], fields: Any) -> Kind:
     except ValidationError as error:
         first = error.errors()[0]
         where = ".".join(ascii(part).strip("'") for part in first["loc"])
-        reason = (
-            first["msg"]
-            .removeprefix("Value error, ")
-            .replace(f"match pattern '{_PRINTABLE}'", "hold printable characters only")
-        )
+        reason = first["msg"].removeprefix("Value error, ")
+        for rule, words in _PLAINLY.items():
+            reason = reason.replace(rule, words)
         raise LinbenchError(f"{where}: {reason}" if where else reason) from error
 
 

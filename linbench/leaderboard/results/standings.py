@@ -1,74 +1,128 @@
-"""Results as ranked tables. Only rows of one task, version, data and rank compete."""
+"""Results as ranked tables. Only checked rows of one task, version, data and rank compete."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from linbench.leaderboard.results.result import Fingerprint, Reference, Result
+from linbench.leaderboard.results.result import Fingerprint, Reference, Result, same_outcome
 
-GALLERY = ("truth", "input", "baseline", "model", "baseline error", "model error")
 COLUMNS = (
     "place name kind rank rank_source mse seed_std seeds baseline_mse gap gap_low gap_high verdict "
-    "matching_rank parameters epochs seconds baseline_seconds notes"
+    "matching_rank parameters epochs seconds baseline_seconds notes "
+    "form unchecked tries batch_size learning_rate author link"
 ).split()
+
+
+class Row(NamedTuple):
+    values: dict[str, Any]  # COLUMNS
+    metrics: dict[str, float]
+    result: Result | None  # None for a reference
 
 
 @dataclass
 class Table:
-    rank: int
-    results: list[Result]  # best first
-    rows: list[dict[str, Any]]  # with the references among them; each has COLUMNS and metrics
+    rank: int | None  # None where the task has no bottleneck
+    full_rank: int
+    baseline: Result  # the result whose references the table shows
+    rows: list[Row]  # best first, with the references among them
+    unchecked: list[Row]
+
+    @property
+    def results(self) -> list[Result]:
+        return [row.result for row in self.rows + self.unchecked if row.result]
 
 
 @dataclass
 class Contest:
     task: str
     version: int
+    older_baseline: bool  # the dense map alone, as in every result of format 1
     data: int  # numbers the sets of data that this version has results on
     title: str = ""
+    superseded: bool = False  # the board has a later version of the task
     tables: list[Table] = field(default_factory=list)
-    failures: list[dict[str, Any]] = field(default_factory=list)
+    failures: list[Row] = field(default_factory=list)
 
 
-def standings(results: Iterable[Result]) -> list[Contest]:
+def standings(results: Iterable[Result], removed: Iterable[Result] = ()) -> list[Contest]:
+    """Today's contests, and after them the outdated ones. `removed` results count as tries."""
     ordered = sorted(results, key=lambda result: result.created)
+    tries = _tries([*ordered, *removed])
     known: dict[tuple, list[Fingerprint]] = defaultdict(list)
-    groups: dict[tuple, dict[int, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[tuple, dict[int | None, list[Result]]] = defaultdict(lambda: defaultdict(list))
     failures = defaultdict(list)
-    succeeded = {(r.task, r.name, r.settings.rank) for r in ordered if r.status == "ok"}
+    succeeded = {(_edition(r), r.name, r.settings.rank) for r in ordered if r.status == "ok"}
     for result in ordered:
-        task = result.task, result.task_version
+        edition = _edition(result)
         if result.status == "ok" and result.data is not None:
-            groups[*task, _number(result.data, known[task])][result.rank].append(result)
-        elif (result.task, result.name, result.settings.rank) not in succeeded:
-            failures[*task, 1].append(_row(result, None))
-    keys = sorted(groups.keys() | failures.keys())
+            number = _number(result.data, known[edition])
+            groups[*edition, number][_table_rank(result)].append(result)
+        elif (edition, result.name, result.settings.rank) not in succeeded:
+            failures[*edition, 1].append(_row(result, None, tries))
+    contests = [Contest(*key) for key in sorted(groups.keys() | failures.keys())]
     versions = defaultdict(set)
-    for name, version, _ in keys:
-        versions[name].add(version)
-    contests = []
-    for key in keys:
-        name, version, data = key
-        title = name + f", version {version}" * (len(versions[name]) > 1)
-        title += f", data set {data}" * (len(known[name, version]) > 1)
-        tables = [_table(rank, members) for rank, members in sorted(groups[key].items())]
-        contests.append(Contest(name, version, data, title, tables, failures[key]))
-    return contests
+    for contest in contests:
+        versions[contest.task].add(contest.version)
+    for it in contests:
+        edition = it.task, it.version, it.older_baseline
+        members = sorted(groups[*edition, it.data].items(), key=lambda item: item[0] or math.inf)
+        it.tables = [_table(rank, results, tries) for rank, results in members]
+        it.failures = failures[*edition, it.data]
+        it.superseded = it.version < max(versions[it.task])
+        it.title = it.task + f", version {it.version}" * (len(versions[it.task]) > 1)
+        it.title += f", data set {it.data}" * (len(known[edition]) > 1)
+        it.title += " (older baseline)" * it.older_baseline
+    return sorted(contests, key=lambda contest: (contest.older_baseline, contest.superseded))
+
+
+def all_rows(contest: Contest) -> list[Row]:
+    scored = [row for table in contest.tables for row in table.rows + table.unchecked]
+    return scored + contest.failures
+
+
+def find_row(contests: list[Contest], result: Result) -> tuple[Contest, Row]:
+    """The row of a result, or of its twin. One that the standings hide stands alone."""
+    for contest in contests:
+        for row in all_rows(contest):
+            if row.result and same_outcome(row.result, result):
+                return contest, row
+    (alone,) = standings([result])
+    row = next(row for row in all_rows(alone) if row.result)
+    return alone, row._replace(values=row.values | {"place": None})
+
+
+def flat_row(contest: Contest, row: Row) -> dict[str, Any]:
+    """Its contest, COLUMNS, and its metrics."""
+    flat = {"task": contest.task, "task_version": contest.version, "data_set": contest.data}
+    flat |= row.values | {"older_baseline": contest.older_baseline}
+    return flat | {name: value for name, value in row.metrics.items() if name not in flat}
 
 
 def flat_rows(contests: list[Contest]) -> list[dict[str, Any]]:
-    """Every row with the same keys: its contest, COLUMNS, and every metric."""
-    rows: list[dict[str, Any]] = [
-        {"task": contest.task, "task_version": contest.version, "data_set": contest.data} | row
-        for contest in contests
-        for row in [row for table in contest.tables for row in table.rows] + contest.failures
-    ]
-    blank = dict.fromkeys(name for row in rows for name in row["metrics"])
-    for row in rows:
-        metrics = blank | row.pop("metrics")
-        row |= {name: value for name, value in metrics.items() if name not in row}
-    return rows
+    """Every row, each with the same keys."""
+    rows = [flat_row(contest, row) for contest in contests for row in all_rows(contest)]
+    blank = dict.fromkeys(name for row in rows for name in row)
+    return [blank | row for row in rows]
+
+
+def _edition(result: Result) -> tuple[str, int, bool]:
+    return result.task, result.task_version, result.format_version == 1
+
+
+def _table_rank(result: Result) -> int | None:
+    return result.rank if result.bottleneck else None
+
+
+def _entrant(result: Result) -> tuple:
+    return result.task, result.name, _table_rank(result)
+
+
+def _tries(results: list[Result]) -> Counter[tuple]:
+    """A run that was repeated exactly, or judged again, is one try."""
+    runs = {(_entrant(r), r.settings.model_dump_json(), r.model_mse, r.error) for r in results}
+    return Counter(entrant for entrant, *_ in runs)
 
 
 def _number(data: Fingerprint, known: list[Fingerprint]) -> int:
@@ -79,48 +133,55 @@ def _number(data: Fingerprint, known: list[Fingerprint]) -> int:
     return len(known)
 
 
-def _table(rank: int, results: list[Result]) -> Table:
+def _table(rank: int | None, results: list[Result], tries: Counter[tuple]) -> Table:
     results = sorted(results, key=lambda result: result.model_mse or 0)
-    references = results[0].references
-    rows = [_reference_row(reference, references[0]) for reference in references]
-    rows += [_row(result, place) for place, result in enumerate(results, 1)]
-    return Table(rank, results, sorted(rows, key=lambda row: row["mse"]))
+    widest = max(results, key=lambda result: result.rank)
+    rows = [_reference_row(reference, widest) for reference in widest.references]
+    checked = [result for result in results if not result.unchecked]
+    rows += [_row(result, place, tries) for place, result in enumerate(checked, 1)]
+    rows.sort(key=lambda row: row.values["mse"])
+    unchecked = [_row(result, None, tries) for result in results if result.unchecked]
+    shapes = widest.data.shapes if widest.data else {}
+    sizes = [math.prod(shapes.get(f"train_{side}", [])[1:]) for side in ("inputs", "targets")]
+    return Table(rank, min(sizes), widest, rows, unchecked)
 
 
-def _row(result: Result, place: int | None) -> dict[str, Any]:
-    kind = (
-        "trained"
-        if result.settings.epochs
-        else "predictions"
-        if result.source.predictions
-        else "weights"
-    )
-    shared = "name rank rank_source seed_std baseline_mse gap matching_rank parameters".split()
-    return (
-        _with_interval(result)
-        | {key: getattr(result, key) for key in shared}
-        | {
-            "place": place,
-            "kind": kind,
-            "mse": result.model_mse,
-            "seeds": len(result.settings.seeds) or None,
-            "verdict": result.verdict or "failed",
-            "epochs": result.settings.epochs,
-            "seconds": result.train_seconds,
-            "baseline_seconds": result.references[0].seconds if result.references else None,
-            "notes": result.error or " ".join(result.notes),
-        }
-    )
+def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
+    settings = result.settings
+    untrained = "predictions" if result.source.predictions else "weights"
+    shared = "name rank rank_source seed_std baseline_mse matching_rank parameters form author link"
+    values = _judgement(result) | {key: getattr(result, key) for key in shared.split()}
+    values |= {
+        "place": place,
+        "kind": "trained" if settings.epochs else untrained,
+        "mse": result.model_mse,
+        "seeds": len(settings.seeds) or None,
+        "epochs": settings.epochs if result.format_version == 1 else result.train_epochs,
+        "seconds": result.train_seconds,
+        "baseline_seconds": result.references[0].seconds if result.references else None,
+        "notes": result.error or " ".join(result.notes),
+        "unchecked": ", ".join(result.unchecked) or None,
+        "tries": tries[_entrant(result)],
+        "batch_size": settings.batch_size,
+        "learning_rate": settings.learning_rate,
+    }
+    return Row(values | ({"verdict": "failed"} if result.error else {}), result.metrics, result)
 
 
-def _reference_row(reference: Reference, baseline: Reference) -> dict[str, Any]:
-    shared = "name rank mse gap verdict matching_rank parameters seconds".split()
-    row = _with_interval(reference) | {key: getattr(reference, key) for key in shared}
-    if reference is baseline:
-        row |= {"gap": None, "gap_low": None, "gap_high": None, "verdict": "baseline"}
-    return row | {"kind": "reference", "baseline_mse": baseline.mse, "notes": ""}
+def _reference_row(reference: Reference, result: Result) -> Row:
+    shared = "name rank mse matching_rank parameters seconds".split()
+    values = _judgement(reference) | {key: getattr(reference, key) for key in shared}
+    values |= {"kind": "reference", "baseline_mse": result.baseline_mse, "notes": ""}
+    if reference is not result.references[0]:
+        return Row(values, reference.metrics, None)
+    values |= dict.fromkeys(["gap", "gap_low", "gap_high"])
+    metrics = {name: value for name, value in reference.metrics.items() if name[-4:] != "_gap"}
+    return Row(values | {"verdict": "baseline", "form": result.form}, metrics, None)
 
 
-def _with_interval(scored: Result | Reference) -> dict[str, Any]:
+def _judgement(scored: Result | Reference) -> dict[str, Any]:
+    """Format 1 says "ties" where a gap has no interval, which is no verdict at all."""
     low, high = scored.interval or (None, None)
-    return dict.fromkeys(COLUMNS) | {"gap_low": low, "gap_high": high, "metrics": scored.metrics}
+    verdict = scored.verdict if scored.interval or scored.gap is None else None
+    found = {"gap": scored.gap, "gap_low": low, "gap_high": high, "verdict": verdict}
+    return dict.fromkeys(COLUMNS) | found

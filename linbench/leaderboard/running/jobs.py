@@ -23,7 +23,7 @@ def job_for(entry: Entry, model: str, task: str, data_dir: Path | None) -> str:
     references = {"model": model, "task": task}
     paths = {key: path for key, it in references.items() if (path := sources.file_of(it))}
     code = {key: [str(p.resolve()), p.read_bytes().decode("latin-1")] for key, p in paths.items()}
-    request = references | entry.settings.model_dump() | {"name": entry.name}
+    request = references | entry.settings.model_dump() | entry.about.model_dump()
     place = data_dir and str(data_dir.resolve())
     return json.dumps(
         {"request": request, "code": code, "source": entry.source.model_dump(), "data_dir": place}
@@ -46,25 +46,39 @@ def run_job(job: str) -> str:
         return (folder / "result.json").read_text("utf-8")
 
 
+def fingerprint_job(job: str) -> str:
+    """The fingerprint of the job's data, as JSON."""
+    from linbench.leaderboard.running.splits import TaskData
+
+    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
+        fields = json.loads(job)
+        data = TaskData.load(_entry(fields, Path(folder)).task, fields["data_dir"])
+        return data.fingerprint.model_dump_json()
+
+
 def _run(job: dict[str, Any], folder: Path) -> str:
     from linbench.leaderboard.running import runner
 
+    return to_json(runner.run(_entry(job, folder), job["data_dir"]).result)
+
+
+def _entry(job: dict[str, Any], folder: Path) -> Entry:
     request = job["request"]
     for key, (place, text) in job["code"].items():
         path, content = Path(place), text.encode("latin-1")
-        # The original is better where it is at hand, since it may import its neighbours.
+        # The original is better where it exists, since it may import its neighbours.
         if not (path.is_file() and path.read_bytes() == content):
             path = Path(tempfile.mkdtemp(dir=folder)) / path.name
             path.write_bytes(content)
         request[key] = f"{path}:{request[key].rpartition(':')[2]}"
-    entry = replace(make_entry(Board(folder), **request), source=Source(**job["source"]))
-    return to_json(runner.run(entry, job["data_dir"]).result)
+    return replace(make_entry(Board(folder), **request), source=Source(**job["source"]))
 
 
 if __name__ == "__main__":
-    from linbench.leaderboard.running.runner import is_first_process
+    from linbench.leaderboard.running.training import is_first_process
 
     shared = Path(sys.argv[1])
-    result = _run(json.loads((shared / "job.json").read_text()), shared)
-    if is_first_process():
+    given = json.loads((shared / "job.json").read_text())
+    result = _run(given, shared)
+    if is_first_process(given["request"]["trainer"]):
         (shared / "result.json").write_text(result, "utf-8")

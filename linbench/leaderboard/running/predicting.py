@@ -1,111 +1,141 @@
-"""Predictions for the scored splits: from a model, whose rank is measured, or from a file."""
+"""A model's predictions and its rank. No prediction may depend on another held-out sample."""
 
-import pickle
-import zipfile
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from linbench.baseline.samples import as_samples
+from linbench.baseline.samples import EPS32, as_samples
 from linbench.comparison import sandbox
 from linbench.data.base import Split
 from linbench.errors import LinbenchError
-from linbench.files.arrays import read_array
 from linbench.tracing.rank import traced_call
 
 _BATCH = 61  # a prime, so that no layer's width is mistaken for the batch's
+_PROBES = 6
+# A fair coin shows heads this often in about one run of 50,000.
+_NOISY_PROBES, _TOO_OFTEN = 24, 22
+
+MIXES_SAMPLES = "Its prediction for a sample depends on the other samples in the batch"
 
 
-def predict(
-    model: nn.Module, split: Split, *, first_only: bool = False
-) -> tuple[Tensor, int | None]:
-    """The model gets copies of the inputs. Every call is traced, and the widest gives the rank."""
-    outputs, ranks = [], []
+class Predicted(NamedTuple):
+    values: Tensor
+    rank: int | None  # None where it could not be measured
+    alone: bool = False  # each sample had to be a batch of its own
+
+
+def first_rank(model: nn.Module, train: Split) -> int | None:
+    """The rank on one batch. Lazy layers take their shapes here."""
+    inputs, targets = (side[:_BATCH] for side in train)
     with sandbox.evaluating(model), sandbox.eagerly(sandbox.is_compiled(model)):
-        for inputs in split.inputs.split(_BATCH)[: 1 if first_only else None]:
-            given = sandbox.like_weights(model, inputs).clone()
-            output, rank = traced_call(lambda module, inputs: module(inputs), model, given)
-            if not isinstance(output, Tensor):
-                raise LinbenchError(
-                    f"forward returns a {type(output).__name__}; it must return one tensor."
-                )
-            outputs.append(
-                _shaped(output, (len(inputs), *split.targets.shape[1:]), "The model's predictions")
-            )
-            ranks.append(rank)
-    return torch.cat(outputs), max(filter(None, ranks)) if all(ranks) else None
+        output, rank = traced_call(_forward, model, _copy_for(model, inputs))
+    _finite(_output(output, targets.shape), "The model's predictions")
+    return rank
 
 
-def read_predictions(given: Any, splits: dict[str, Split]) -> dict[str, Tensor]:
-    """From an array or file for the test split, or a mapping or .npz file with splits as keys."""
-    if isinstance(given, Path):
-        names = _keys(given) & splits.keys()
-        given = {name: read_array(given, variable=name) for name in names} or read_array(given)
-    arrays = given if isinstance(given, Mapping) else {"test": given}
-    if "test" not in arrays or arrays.keys() - splits.keys():
-        raise LinbenchError(
-            f"The predictions are for {list(arrays)}. Give 'test', and at most {list(splits)}."
-        )
-    return {
-        name: _shaped(arrays[name], tuple(split.targets.shape), f"The {name} predictions")
-        for name, split in splits.items()
-        if name in arrays
-    }
-
-
-def read_weights(path: Path) -> dict[str, Tensor]:
-    """From safetensors, a saved state dict or a Lightning checkpoint. No code in them is run."""
+def predict(model: nn.Module, split: Split, train: Split) -> Predicted:
+    """Every call is traced, and the widest gives the rank."""
+    if not _mixes_samples(model, split, train):
+        return _in_batches(model, split, _BATCH)
     try:
-        if path.suffix == ".safetensors":
-            return safetensors.torch.load_file(path)
-        state = torch.load(path, map_location="cpu", weights_only=True)
-        return dict(state.get("state_dict", state))
+        return _in_batches(model, split, 1)._replace(alone=True)
     except Exception as error:
-        objects = isinstance(error, pickle.UnpicklingError)
-        cause = (
-            "it holds Python objects, which are never unpickled"
-            if objects
-            else "it is damaged or of another kind"
+        raise LinbenchError(
+            f"{MIXES_SAMPLES}, which may hold its target, and it fails on one sample alone "
+            f"({error}). Use statistics of the training data instead of the batch's."
+        ) from error
+
+
+def call(model: nn.Module, inputs: Tensor, shape: Sequence[int], seed: int = 0) -> Tensor:
+    """Predictions for one batch, in the given shape."""
+    with _forgetting(model, seed):
+        return _output(model(_copy_for(model, inputs)), shape)
+
+
+def shaped(values: Any, shape: Sequence[int], what: str) -> Tensor:
+    """Finite predictions of that shape, or an error."""
+    return _finite(_reshaped(values, tuple(shape), what), what)
+
+
+def _in_batches(model: nn.Module, split: Split, size: int) -> Predicted:
+    outputs, ranks = [], []
+    for seed, (inputs, targets) in enumerate(zip(*(s.split(size) for s in split), strict=True)):
+        with _forgetting(model, seed):
+            output, rank = traced_call(_forward, model, _copy_for(model, inputs))
+        outputs.append(_finite(_output(output, targets.shape), "The model's predictions"))
+        ranks.append(rank)
+    return Predicted(torch.cat(outputs), max(filter(None, ranks)) if all(ranks) else None)
+
+
+@contextmanager
+def _forgetting(model: nn.Module, seed: int) -> Iterator[None]:
+    """What the model stores during a call is dropped, so that no batch can inform the next."""
+    run = torch.initial_seed()
+    with (
+        sandbox.eagerly(sandbox.is_compiled(model)),
+        sandbox.evaluating(model),
+        sandbox.scratch_state(model),
+        sandbox.seeded(hash((run, seed)) % 2**32),
+    ):
+        yield
+
+
+def _mixes_samples(model: nn.Module, split: Split, train: Split) -> bool:
+    """Whether predictions move when their neighbours in the batch are swapped for others.
+
+    Both calls get the same seed. Where the model is random even so, a swap must move it further
+    than a mere repeat does, nearly every time.
+    """
+    others = train.inputs if train.inputs.shape[1:] == split.inputs.shape[1:] else split.inputs
+    found = [_probe(model, split, others, number) for number in range(_PROBES)]
+    if not any(repeat for _, repeat in found):
+        return any(swap for swap, _ in found)
+    found += [_probe(model, split, others, number) for number in range(_PROBES, _NOISY_PROBES)]
+    return sum(swap > repeat for swap, repeat in found) >= _TOO_OFTEN
+
+
+def _probe(model: nn.Module, split: Split, others: Tensor, number: int) -> tuple[float, float]:
+    """How far a swap and a repeat move the predictions for half of a batch; 0 for rounding."""
+    pair, half = divmod(number, 2)
+    rng, last = np.random.default_rng(pair), max(len(split.inputs) - _BATCH, 0)
+    start = last * (pair % 3) // 2
+    inputs, targets = (side[start : start + _BATCH] for side in split)
+    kept = torch.from_numpy(rng.permutation(len(inputs)) % 2 == half)
+    swapped = others[rng.integers(len(others), size=len(inputs))].to(inputs.dtype)
+    swapped[kept] = inputs[kept]
+    first, *again = (
+        call(model, batch, targets.shape)[kept].double() for batch in (inputs, swapped, inputs)
+    )
+    error = (first - targets[kept]).square().mean()
+    rounding = (16 * EPS32) ** 2 * first.square().mean() + 1e-8 * error
+    moves = [(other - first).square().mean() for other in again]
+    swap, repeat = (float(move) if move > rounding else 0.0 for move in moves)
+    return swap, repeat
+
+
+def _forward(module: nn.Module, inputs: Tensor) -> Tensor:
+    return module(inputs)
+
+
+def _copy_for(model: nn.Module, inputs: Tensor) -> Tensor:
+    return sandbox.like_weights(model, inputs).clone(memory_format=torch.contiguous_format)
+
+
+def _output(output: Any, shape: Sequence[int]) -> Tensor:
+    if not isinstance(output, Tensor):
+        raise LinbenchError(
+            f"forward returns a {type(output).__name__}; it must return one tensor."
         )
-        raise LinbenchError(
-            f"Cannot read weights from {path}: {cause}. "
-            "Save them with torch.save(model.state_dict(), path)."
-        ) from error
+    if shape[0] == 1 and output.shape[:1] != (1,):
+        output = output[None]  # squeeze() also drops the axis of a lone sample
+    return _reshaped(output, tuple(shape), "The model's predictions")
 
 
-def load_weights(model: nn.Module, state: dict[str, Tensor]) -> None:
-    """The model may have been compiled, or a part of the module that was saved."""
-    state = {str(name).replace("_orig_mod.", ""): value for name, value in state.items()}
-    wanted = {name.replace("_orig_mod.", ""): name for name in model.state_dict()}
-    first = next(iter(wanted), "")
-    prefixes = [name.removesuffix(first) for name in state if name.endswith(f".{first}")]
-    prefixes = [prefix for prefix in prefixes if all(prefix + name in state for name in wanted)]
-    if wanted.keys() - state.keys() and len(prefixes) == 1:
-        state = {
-            n.removeprefix(prefixes[0]): v for n, v in state.items() if n.startswith(prefixes[0])
-        }
-    try:
-        model.load_state_dict({wanted.get(name, name): value for name, value in state.items()})
-    except RuntimeError as error:
-        raise LinbenchError(
-            f"The weights do not fit the model; check the factory and the rank. {error}"
-        ) from error
-
-
-def _keys(path: Path) -> set[str]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return {name.removesuffix(".npy") for name in archive.namelist()}
-    except zipfile.BadZipFile:
-        return set()
-
-
-def _shaped(values: Any, shape: tuple[int, ...], what: str) -> Tensor:
+def _reshaped(values: Any, shape: tuple[int, ...], what: str) -> Tensor:
     """Samples may be flat, or lack axes of length 1; they may not have their axes reordered."""
     rows, sample, _ = as_samples(values, what.lower().removeprefix("the "))
     axes = [[size for size in sizes if size > 1] for sizes in (sample, shape[1:])]
@@ -113,6 +143,10 @@ def _shaped(values: Any, shape: tuple[int, ...], what: str) -> Tensor:
         raise LinbenchError(
             f"{what} have shape {(len(rows), *sample)}; they must have shape {shape}."
         )
-    if not np.isfinite(rows).all():
-        raise LinbenchError(f"{what} hold NaN or infinite values.")
     return torch.from_numpy(np.array(rows, np.promote_types(rows.dtype, np.float32))).view(shape)
+
+
+def _finite(values: Tensor, what: str) -> Tensor:
+    if not values.isfinite().all():
+        raise LinbenchError(f"{what} hold NaN or infinite values.")
+    return values

@@ -3,13 +3,13 @@
 import copy
 import statistics
 import time
+import traceback
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from rich.progress import TextColumn
 from torch import nn
 
@@ -20,170 +20,200 @@ from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
-from linbench.leaderboard.results.result import Result
-from linbench.leaderboard.running import predicting, training
+from linbench.leaderboard.results.result import Reason, Result
+from linbench.leaderboard.running import predicting, provenance, scores, trained, training
 from linbench.leaderboard.running.entry import Entry
 from linbench.leaderboard.running.references import ClosedForm, closed_forms
-from linbench.leaderboard.running.scores import Predictions, reference_rows, score
 from linbench.leaderboard.running.splits import TaskData
 from linbench.models import ModelSpec
+
+Forms = Callable[[int], list[ClosedForm]]  # by rank
 
 
 class Outcome(NamedTuple):
     result: Result
     examples: Examples | None = None
+    traceback: str = ""  # of a failure. It names folders, so the result does not keep it
 
 
-class _Run(NamedTuple):
-    predictions: Predictions
-    rank: int | None  # None where it could not be measured
+@dataclass
+class _Run:
+    """One seed."""
+
+    predictions: scores.Predictions = field(default_factory=dict)
+    rank: int | None = None  # None where it could not be measured
     parameters: int | None = None
-    seconds: float | None = None
+    epochs: int = 0
+    seconds: float = 0.0
+    outside: str | None = None  # the evidence that its factory brought weights
+    findings: list[str] = field(default_factory=list)
 
 
-def is_first_process() -> bool:
-    """Under DDP every process runs the submission, and only this one reports."""
-    return getattr(rank_zero_only, "rank", 0) == 0
+class _BadRequest(LinbenchError):
+    """Found once the model is built, and no fault of the model's."""
 
 
 def run(
     entry: Entry, data_dir: Any, *, progress: bool = False, cached: bool = True, logger: Any = None
 ) -> Outcome:
     """Bad input raises. A fault in the model gives a failed result."""
-    device = training.device_for(entry.settings.trainer)
-    state = predicting.read_weights(entry.weights) if entry.weights else None
+    training.device_for(entry.settings.trainer)
+    weights = trained.read_weights(entry.weights) if entry.weights else None
     data = TaskData.load(entry.task, data_dir)
     check_rank(entry.settings.rank, data.max_rank)
-    if entry.model is None:
-        predictions = predicting.read_predictions(entry.predictions, data.scored)
-        runs = [_Run(predictions, entry.settings.rank)]
     forms = cache(partial(closed_forms, data, cache=cached))
-    if entry.model is not None:
-        forms(entry.settings.rank)  # so that a fault of ours is not blamed on the model
-        runs, epochs = [], len(entry.settings.seeds) * (entry.settings.epochs or 0)
-        show = progress and epochs > 0 and is_first_process()
-        with progress_bar(TextColumn("{task.fields[gap]}"), show=show) as bar:
-            line = bar.add_task(f"Training {entry.name}", total=epochs, gap="")
-
-            def on_epoch(gap: float | None) -> None:
-                bar.update(line, advance=1, gap="" if gap is None else f"validation gap {gap:+.1%}")
-
-            try:
-                for seed in entry.settings.seeds or [0]:
-                    with sandbox.seeded(seed):
-                        model = _build(entry, data, state)
-                        seconds = _train(
-                            entry, model, data, forms, seed, on_epoch, None if runs else logger
-                        )
-                        runs.append(_predict(model.to(device), data, seconds))
-            except (Exception, SystemExit) as error:
-                if isinstance(error, SystemExit) and isinstance(
-                    error.__context__, KeyboardInterrupt
-                ):
-                    raise KeyboardInterrupt from None  # Lightning turns one into the other
-                if isinstance(error, SIGTERMException):
-                    raise
-                return Outcome(entry.failure(sources.explain(error)))
+    if entry.model is None:
+        if data.has_bottleneck and not entry.rank_given:
+            raise LinbenchError(
+                "The rank of predictions cannot be measured. Declare it with --rank."
+            )
+        predictions = trained.read_predictions(entry.predictions, data.scored)
+        return _scored(entry, data, [_Run(predictions, entry.settings.rank)], forms)
+    forms(entry.settings.rank)  # so that a fault of ours is not blamed on the model
+    try:
+        runs = _every_seed(entry, data, weights, forms, progress, logger)
+    except (SIGTERMException, _BadRequest):
+        raise
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None  # Lightning turns one into the other
+        failure = entry.failure(sources.explain(error), bottleneck=data.has_bottleneck)
+        return Outcome(failure, traceback=traceback.format_exc())
     return _scored(entry, data, runs, forms)
 
 
-def _build(entry: Entry, data: TaskData, state: dict | None) -> nn.Module:
+def with_caveats(fields: dict[str, Any], budget: int) -> dict[str, Any]:
+    """A result's fields, held to a budget of epochs, and with the notes on the model in front."""
+    epochs = fields["train_epochs"] or 0
+    unchecked = [reason for reason in fields["unchecked"] if reason != "over budget"]
+    unchecked += ["over budget"] * (epochs > budget)
+    words = {
+        "declared rank": "Its rank is declared by the submitter, not measured.",
+        "trained outside": "Trained outside the runner, on data that the runner cannot check.",
+        "over budget": f"Trained for {epochs} epochs; the task's budget is {budget}.",
+    }
+    notes = fields["findings"] + [words[reason] for reason in unchecked] + fields["notes"]
+    return fields | {"unchecked": unchecked, "notes": notes}
+
+
+def _every_seed(
+    entry: Entry,
+    data: TaskData,
+    weights: trained.Weights | None,
+    forms: Forms,
+    progress: bool,
+    logger: Any,
+) -> list[_Run]:
+    settings, runs = entry.settings, []
+    epochs = len(settings.seeds) * (settings.epochs or 0)
+    with progress_bar(TextColumn("{task.fields[gap]}"), show=progress and epochs > 0) as bar:
+        line = bar.add_task(f"Training {entry.name}", total=epochs, gap="")
+
+        def on_epoch(gap: float | None) -> None:
+            bar.update(line, advance=1, gap="" if gap is None else f"validation gap {gap:+.1%}")
+
+        for seed in settings.seeds or [0]:
+            with sandbox.seeded(seed):
+                model, run = _build(entry, data, weights)
+                if settings.epochs:
+                    baseline = forms(_bounded(run.rank, data))[0].baselines.held_out
+                    run.epochs, seconds = training.train(
+                        model, data, baseline, settings, seed=seed, on_epoch=on_epoch, logger=logger
+                    )
+                    run.seconds += seconds
+                _predict(model.to(training.device_for(settings.trainer)), data, run)
+            runs.append(run)
+            logger = None  # it follows the first seed only
+    return runs
+
+
+def _build(entry: Entry, data: TaskData, weights: trained.Weights | None) -> tuple[nn.Module, _Run]:
+    train, start = data.splits["train"], time.perf_counter()
     if isinstance(entry.model, nn.Module):
-        model = copy.deepcopy(entry.model)
-    else:
-        model = entry.model(ModelSpec(*data.splits["train"], rank=entry.settings.rank))
+        return copy.deepcopy(entry.model), _Run()
+    built = provenance.build(entry.model, ModelSpec(*train, rank=entry.settings.rank))
+    model, run = built.model, _Run(seconds=time.perf_counter() - start)
     if not isinstance(model, nn.Module):
         raise LinbenchError(f"The factory returns a {type(model).__name__}, not an nn.Module.")
-    if state is not None:
-        predicting.load_weights(model, state)
-    return model
+    if entry.settings.learning_rate and training.trains_itself(model):
+        raise _BadRequest("A LightningModule sets its own learning rate. Leave it out.")
+    if weights is not None:
+        trained.load_weights(model, weights)
+    else:
+        run.rank = predicting.first_rank(model, train)
+        run.outside = provenance.outside_weights(built, train)
+    return model, run
 
 
-def _train(
-    entry: Entry,
-    model: nn.Module,
-    data: TaskData,
-    forms: Callable[[int], list[ClosedForm]],
-    seed: int,
-    on_epoch: training.OnEpoch,
-    logger: Any,
-) -> float | None:
-    if (epochs := entry.settings.epochs) is None:
-        return None
-    _, rank = predicting.predict(model, data.splits["train"], first_only=True)
-    baseline = forms(_bounded(rank, data))[0].baselines.held_out
-    start, options = time.perf_counter(), entry.settings.trainer
-    training.train(
-        model,
-        data,
-        baseline,
-        epochs=epochs,
-        seed=seed,
-        options=options,
-        on_epoch=on_epoch,
-        logger=logger,
-    )
-    return time.perf_counter() - start
-
-
-def _predict(model: nn.Module, data: TaskData, seconds: float | None) -> _Run:
-    found = {name: predicting.predict(model, split) for name, split in data.scored.items()}
-    ranks = [rank or 0 for _, rank in found.values()]
-    predictions = {name: values for name, (values, _) in found.items()}
-    parameters = sum(parameter.numel() for parameter in model.parameters())
-    return _Run(predictions, max(ranks) if all(ranks) else None, parameters, seconds)
+def _predict(model: nn.Module, data: TaskData, run: _Run) -> None:
+    """Only samples of the training size tell the rank, and only test samples must be possible."""
+    train = data.splits["train"]
+    ranks = [] if data.has_training_size("test") else [predicting.first_rank(model, train)]
+    for name, split in data.scored.items():
+        usual = data.has_training_size(name)
+        try:
+            run.predictions[name], rank, alone = predicting.predict(model, split, train)
+        except Exception:
+            if usual or name == "test":
+                raise
+            run.findings.append(f"It cannot take the {name} samples, which are of another size.")
+            continue
+        ranks += [rank] * usual
+        if alone:
+            run.findings.append(f"{predicting.MIXES_SAMPLES}, so each sample was scored alone.")
+    run.rank = max(filter(None, ranks)) if all(ranks) else None
+    run.parameters = sum(parameter.numel() for parameter in model.parameters())
 
 
 def _bounded(rank: int | None, data: TaskData) -> int:
     return min(rank or data.max_rank, data.max_rank)
 
 
-def _scored(
-    entry: Entry, data: TaskData, runs: list[_Run], forms: Callable[[int], list[ClosedForm]]
-) -> Outcome:
-    rank = max(_bounded(run.rank, data) for run in runs)
-    reference = forms(rank)[0]
-    report, seed_mses, metrics, examples = score(data, reference, [run.predictions for run in runs])
-    asked, epochs, budget = entry.settings.rank, entry.settings.epochs, entry.task.epochs
-    notes = {
-        "Its path could not be followed, so it counts as full rank.": not all(r.rank for r in runs),
-        f"Submitted for rank {asked}, and ranked at its true rank, {rank}.": rank != asked,
-        "Its rank is declared by the submitter, not measured.": entry.model is None,
-        "Trained outside the runner, on data that the runner cannot check.": epochs is None,
-        f"Trained for {epochs} epochs; the task's budget is {budget}.": (epochs or 0) > budget,
-        "No gap is given, because the baseline's error is only rounding.": report.gap is None,
+def _findings(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> list[str]:
+    asked, followed = entry.settings.rank, all(run.rank for run in runs)
+    if data.has_bottleneck:
+        about_rank = {
+            "Its path could not be followed, so it counts as full rank.": not followed,
+            f"Submitted for rank {asked}, and ranked at its true rank, {rank}.": rank != asked,
+        }
+    else:
+        narrow = f"It passes only {rank:,} numbers per sample, and so does its baseline."
+        about_rank = {narrow: rank < data.max_rank}
+    found = [text for text, applies in about_rank.items() if applies]
+    found += [text for run in runs for text in (run.outside, *run.findings) if text]
+    return list(dict.fromkeys(found))
+
+
+def _unchecked(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> list[Reason]:
+    reasons: dict[Reason, bool] = {
+        "declared rank": entry.model is None and rank < data.max_rank,
+        "trained outside": not entry.settings.epochs or any(run.outside for run in runs),
     }
-    last = len(reference.curve) - 1
-    drawn = {min(rank, last), *np.geomspace(1, max(last, 1), 40).round().astype(int).tolist()}
-    # Scored as a model, the baseline runs in other batches, which may round differently.
-    baseline, *others = reference_rows(data, forms(rank))
-    result = entry.result(
-        status="ok",
-        rank=rank,
-        rank_source="declared" if entry.model is None else "measured",
-        **{
-            key: getattr(report, key)
-            for key in (
-                "model_mse",
-                "baseline_mse",
-                "gap",
-                "interval",
-                "verdict",
-                "matching_rank",
-                "train_floor_mse",
-            )
-        },
-        seed_mses=seed_mses,
-        seed_std=statistics.stdev(seed_mses) if len(runs) > 1 else None,
-        parameters=runs[0].parameters,
-        train_seconds=epochs and statistics.fmean(run.seconds or 0 for run in runs),
-        metrics=metrics,
-        notes=[text for text, applies in notes.items() if applies] + list(report.notes),
-        references=[baseline.model_copy(update={"mse": report.baseline_mse}), *others],
-        data=data.fingerprint,
-        curve=[(r, float(f"{reference.curve[r]:.5g}")) for r in sorted(drawn) if 1 <= r <= last],
-        gallery=plots.thumbnails(
-            examples.inputs[:2], examples.targets[:2], [examples.baseline[:2], examples.model[:2]]
+    return [reason for reason, applies in reasons.items() if applies]
+
+
+def _scored(entry: Entry, data: TaskData, runs: list[_Run], forms: Forms) -> Outcome:
+    rank = max(_bounded(run.rank, data) for run in runs)
+    errors, seed_mses, metrics = scores.measure(data, [run.predictions for run in runs], rank)
+    judge, trains = scores.Judge(data, forms(rank)), bool(entry.settings.epochs)
+    shown = judge.examples(runs[0].predictions["test"])
+    fields = judge.fields(errors, metrics, 1) | {
+        "status": "ok",
+        "bottleneck": data.has_bottleneck,
+        "rank": rank,
+        "rank_source": "declared" if entry.model is None else "measured",
+        "model_mse": float(errors["test"].mean()),
+        "seed_mses": seed_mses,
+        "seed_std": statistics.stdev(seed_mses) if len(runs) > 1 else None,
+        "parameters": runs[0].parameters,
+        "train_epochs": max(run.epochs for run in runs) if trains else None,
+        "train_seconds": statistics.fmean(run.seconds for run in runs) if trains else None,
+        "unchecked": _unchecked(entry, data, runs, rank),
+        "findings": _findings(entry, data, runs, rank),
+        "data": data.fingerprint,
+        "sample_errors": scores.stored(errors),
+        "gallery": plots.thumbnails(
+            shown.inputs[:2], shown.targets[:2], [shown.baseline[:2], shown.model[:2]]
         ),
-    )
-    return Outcome(result, examples)
+    }
+    return Outcome(entry.result(**with_caveats(fields, entry.task.epochs)), shown)

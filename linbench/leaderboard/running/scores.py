@@ -1,92 +1,182 @@
 """From predictions to the numbers of a row."""
 
+import math
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.comparison.report import Report, averaged
+from linbench.comparison.report import Report
 from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
-from linbench.leaderboard.results.result import Reference
+from linbench.errors import LinbenchError
+from linbench.leaderboard.results.result import Reference, SampleErrors
 from linbench.leaderboard.running.references import ClosedForm
 from linbench.leaderboard.running.splits import TaskData
+from linbench.metrics.errors import sample_errors
 from linbench.metrics.factors import explained_variance
 
 Predictions = dict[str, Tensor]  # by split
 
 _CHUNK = 250
+_MOST_STORED = 160_000  # samples' errors in one result, which then take 0.85 of its 1 MiB
 
 
-class Score(NamedTuple):
-    report: Report  # of the test split, with each sample's error averaged over the seeds
+class Measured(NamedTuple):
+    """What the baseline has no part in."""
+
+    errors: dict[str, np.ndarray]  # by split, of each sample, averaged over the seeds
     seed_mses: list[float]
     metrics: dict[str, float]
-    examples: Examples
 
 
-def score(data: TaskData, reference: ClosedForm, seeds: list[Predictions]) -> Score:
-    reports: dict[str, list[Report]] = {}
-    metrics, examples = {}, None
-    for name in seeds[0]:
-        inputs, targets = data.splits[name]
-        reports[name], measures = [], []
-        for predictions in seeds:
-            scorer = Scorer(reference.baselines, curve=reference.curve if name == "test" else None)
-            for parts in zip(
-                *(t.split(_CHUNK) for t in (inputs, targets, predictions[name])), strict=True
-            ):
-                scorer.update(*parts)
-            report = scorer.report(name, block_size=data.task.block_size)
-            assert report is not None
-            reports[name].append(report)
-            measures.append(_measures(data, reference, report, predictions[name], targets))
-            examples = examples or (scorer.examples if name == "test" else None)
-        prefix = "" if name == "test" else f"{name}_"
-        for key in [key for key in measures[0] if all(key in each for each in measures)]:
-            metrics[prefix + key] = float(np.mean([each[key] for each in measures]))
-        if prefix and (gap := averaged(reports[name]).gap) is not None:
-            metrics[f"{prefix}gap"] = gap
-    assert examples is not None
-    return Score(
-        averaged(reports["test"]), [r.model_mse for r in reports["test"]], metrics, examples
-    )
+def measure(data: TaskData, seeds: list[Predictions], rank: int) -> Measured:
+    errors, metrics = {}, {}
+    for name in [name for name in seeds[0] if all(name in each for each in seeds)]:
+        targets, prefix = data.splits[name].targets, "" if name == "test" else f"{name}_"
+        errors[name] = np.stack([_by_sample(sample_errors, it[name], targets) for it in seeds])
+        found = [
+            _measures(data, rank, each[name], targets, float(own.mean()))
+            for each, own in zip(seeds, errors[name], strict=True)
+        ]
+        for key in [key for key in found[0] if all(key in each for each in found)]:
+            metrics[prefix + key] = float(np.mean([each[key] for each in found]))
+    averaged = {name: each.mean(axis=0) for name, each in errors.items()}
+    return Measured(averaged, errors["test"].mean(axis=1).tolist(), metrics)
 
 
-def reference_rows(data: TaskData, forms: list[ClosedForm]) -> list[Reference]:
-    """Each closed form, and then the training mean, scored as if they were models."""
+def stored(errors: dict[str, np.ndarray]) -> dict[str, SampleErrors]:
+    group = math.ceil(sum(map(len, errors.values())) / _MOST_STORED)
+    return {
+        name: SampleErrors.packed(_grouped(each, group).tolist(), group)
+        for name, each in errors.items()
+    }
 
-    def row(name: str, predict: Any, **facts: Any) -> Reference:
-        predictions = {split: predict(inputs) for split, (inputs, _) in data.scored.items()}
-        report, _, metrics, _ = score(data, forms[0], [predictions])
-        shared = {
-            key: getattr(report, key) for key in ("gap", "interval", "verdict", "matching_rank")
+
+class Judge:
+    """The closed forms of one rank. It needs only a model's errors, and not the model."""
+
+    def __init__(self, data: TaskData, forms: list[ClosedForm]) -> None:
+        self._data, self._forms, self._baseline = data, forms, forms[0]
+        predictions = self._predictions(self._baseline.baselines.held_out)
+        if "test" not in predictions:
+            raise LinbenchError(
+                f"The test samples of {data.task.id} differ in size from its training samples, and "
+                "the baseline's form takes one size only. Give it test samples of that size."
+            )
+        self._reports = {name: self._report(name, each) for name, each in predictions.items()}
+        self._references = self._reference_rows()
+
+    def fields(self, errors: dict[str, np.ndarray], metrics: dict[str, float], group: int) -> dict:
+        """The fields of a result that depend on the baseline. Its notes are the baseline's."""
+        report, metrics = self._compared(errors, metrics, group)
+        curve, last = self._baseline.curve, len(self._baseline.curve) - 1
+        ranks = {report.rank, *np.geomspace(1, max(last, 1), 40).round().astype(int).tolist()}
+        shared = "baseline_mse gap interval verdict matching_rank train_floor_mse".split()
+        baseline, *others = self._references
+        exact = ["No gap is given, because the baseline's error is only rounding."]
+        return {key: getattr(report, key) for key in shared} | {
+            "metrics": metrics,
+            "notes": exact * (report.gap is None) + list(report.notes),
+            # Scored as a model, the baseline runs in other batches, which may round differently.
+            "references": [baseline.model_copy(update={"mse": report.baseline_mse}), *others],
+            "curve": [(r, float(f"{curve[r]:.5g}")) for r in sorted(ranks) if 1 <= r <= last],
         }
+
+    def examples(self, predictions: Tensor) -> Examples:
+        scorer = Scorer(self._baseline.baselines, curve=self._baseline.curve)
+        scorer.update(*(side[:_CHUNK] for side in (*self._data.splits["test"], predictions)))
+        assert scorer.examples is not None
+        return scorer.examples
+
+    def _predictions(self, predict: Callable[[Tensor], Tensor]) -> Predictions:
+        """For each scored split that the map can take."""
+        found = {}
+        for name, (inputs, targets) in self._data.scored.items():
+            try:
+                outputs = torch.cat([predict(part.double()) for part in inputs.split(_CHUNK)])
+            except LinbenchError:
+                if self._data.has_training_size(name):
+                    raise
+                continue
+            if outputs.numel() == targets.numel():
+                found[name] = outputs.reshape(targets.shape)
+        return found
+
+    def _report(self, name: str, predictions: Tensor) -> Report:
+        curve = self._baseline.curve if name == "test" else None
+        scorer = Scorer(self._baseline.baselines, curve=curve)
+        sides = *self._data.splits[name], predictions
+        for parts in zip(*(side.split(_CHUNK) for side in sides), strict=True):
+            scorer.update(*parts)
+        report = scorer.report(name, block_size=self._data.task.block_size)
+        assert report is not None
+        return report
+
+    def _compared(
+        self, errors: dict[str, np.ndarray], metrics: dict[str, float], group: int = 1
+    ) -> tuple[Report, dict[str, float]]:
+        """The report on the test split, and the metrics with the gap on each other split."""
+        reports = {
+            name: replace(
+                report,
+                model_errors=errors[name],
+                baseline_errors=_grouped(report.baseline_errors, group),
+            )
+            for name, report in self._reports.items()
+            if name in errors
+        }
+        test = reports.pop("test")
+        gaps = {f"{name}_gap": it.gap for name, it in reports.items() if it.gap is not None}
+        return test, {key: it for key, it in metrics.items() if not key.endswith("_gap")} | gaps
+
+    def _reference_rows(self) -> list[Reference]:
+        """Each closed form, and then the training mean, scored as if they were models."""
+        rows = []
+        for form in self._forms:
+            fitted = form.baselines.held_out
+            size = fitted.encoder.numel() + fitted.decoder.numel() + len(fitted.target_mean)
+            rows.append(self._reference(form.name, fitted, form.baselines.rank, size, form.seconds))
+        mean = self._data.target_mean
+        constant = self._reference(
+            "training mean", lambda inputs: mean.expand(len(inputs), -1), 0, len(mean), None
+        )
+        return [row for row in (*rows, constant) if row]
+
+    def _reference(
+        self, name: str, predict: Callable, rank: int, parameters: int, seconds: float | None
+    ) -> Reference | None:
+        if "test" not in (predictions := self._predictions(predict)):
+            return None
+        errors, _, metrics = measure(self._data, [predictions], rank)
+        report, metrics = self._compared(errors, metrics)
+        shared = {key: getattr(report, key) for key in "gap interval verdict matching_rank".split()}
+        facts: dict[str, Any] = {"rank": rank, "parameters": parameters, "seconds": seconds}
         return Reference(name=name, mse=report.model_mse, metrics=metrics, **shared, **facts)
 
-    rows = []
-    for form in forms:
-        fitted = form.baselines.held_out
-        size = fitted.encoder.numel() + fitted.decoder.numel() + len(fitted.target_mean)
-        facts: dict[str, Any] = {
-            "rank": form.baselines.rank,
-            "parameters": size,
-            "seconds": form.seconds,
-        }
-        rows.append(row(form.name, lambda x, fitted=fitted: fitted(x.double()), **facts))
-    mean = fitted.target_mean
-    facts = {"rank": 0, "parameters": len(mean), "seconds": None}
-    return [*rows, row("training mean", lambda x: mean.expand(len(x), -1), **facts)]
+
+def _grouped(errors: np.ndarray, group: int) -> np.ndarray:
+    """Sums over runs of neighbours, scaled to keep the mean."""
+    sums = np.add.reduceat(errors, np.arange(0, len(errors), group))
+    return sums * (len(sums) / len(errors))
+
+
+def _by_sample(function: Callable[..., np.ndarray], *sides: Tensor) -> np.ndarray:
+    """In parts, so that a split of overlapping windows is never copied whole."""
+    parts = zip(*(side.split(_CHUNK) for side in sides), strict=True)
+    return np.concatenate([function(*part) for part in parts])
 
 
 def _measures(
-    data: TaskData, reference: ClosedForm, report: Report, predictions: Tensor, targets: Tensor
+    data: TaskData, rank: int, predictions: Tensor, targets: Tensor, mse: float
 ) -> dict[str, float]:
-    predictions, measures = predictions.reshape(targets.shape), {}
-    if power := float(torch.linalg.vector_norm(targets, dtype=torch.float64)) ** 2:
-        measures["nrmse"] = (report.model_mse * targets.numel() / power) ** 0.5
+    measures = {}
+    if power := _by_sample(lambda part: sample_errors(0 * part, part), targets).mean():
+        measures["nrmse"] = math.sqrt(mse / power)
     if data.task.family == "shallow water":
         for channel, name in enumerate(CHANNELS):
             errors = predictions[:, channel].double() - targets[:, channel]
@@ -95,8 +185,8 @@ def _measures(
     if data.task.family == "market" and bool(predictions.diff(dim=0).any()):
         # CEV depends on the bottleneck's coordinates, which a model could choose to inflate it.
         # The predictions' principal series depend on the map alone.
-        centred = predictions.double() - reference.baselines.held_out.target_mean
-        directions = torch.linalg.svd(centred, full_matrices=False).Vh[: report.rank]
+        centred = predictions.double() - data.target_mean
+        directions = torch.linalg.svd(centred, full_matrices=False).Vh[:rank]
         if len(directions) < len(targets) - 1:
             with warnings.catch_warnings(action="ignore"):
                 found = explained_variance(targets, centred @ directions.T)

@@ -58,6 +58,19 @@ class TaskData:
     def max_rank(self) -> int:
         return min(side[0].numel() for side in self.splits["train"])
 
+    @property
+    def has_bottleneck(self) -> bool:
+        return self.task.rank < self.max_rank
+
+    @cached_property
+    def target_mean(self) -> Tensor:
+        """Over the training samples; flat, in float64."""
+        return torch.from_numpy(self.arrays["train_targets"].mean(0, np.float64).ravel())
+
+    def has_training_size(self, name: str) -> bool:
+        sides = zip(self.splits[name], self.splits["train"], strict=True)
+        return all(side.shape[1:] == trained.shape[1:] for side, trained in sides)
+
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -93,17 +106,17 @@ def _sketch(array: np.ndarray) -> tuple[float, list[float]]:
 
     For two arrays, the latter's mean square difference estimates their own.
     """
-    rows = array.reshape(len(array), -1)
-    bits = np.frombuffer(hashlib.shake_128(b"linbench").digest(sum(rows.shape)), np.uint8)
-    left, right = np.split(2.0 * np.unpackbits(bits).reshape(-1, 8) - 1, [len(rows)])
-    mean, step = rows.mean(axis=0, dtype=np.float64), max(2**22 // rows.shape[1], 1)
+    count, width = len(array), array[0].size
+    bits = np.frombuffer(hashlib.shake_128(b"linbench").digest(count + width), np.uint8)
+    left, right = np.split(2.0 * np.unpackbits(bits).reshape(-1, 8) - 1, [count])
+    mean, step = array.mean(axis=0, dtype=np.float64).ravel(), max(2**22 // width, 1)
     sketch, squares = np.zeros(8), 0.0
-    for at in range(0, len(rows), step):
-        part = rows[at : at + step].astype(np.float64)
+    for at in range(0, count, step):  # in parts, since windows of a series are views
+        part = array[at : at + step].astype(np.float64, order="C").reshape(-1, width)
         sketch += (left[at : at + step] * (part @ right)).sum(axis=0)
         part -= mean
         squares += float(np.vdot(part, part))
-    return math.sqrt(squares / rows.size), (sketch / math.sqrt(rows.size)).tolist()
+    return math.sqrt(squares / array.size), (sketch / math.sqrt(array.size)).tolist()
 
 
 def _read_loaders(module: Any) -> tuple[dict[str, Split], int]:

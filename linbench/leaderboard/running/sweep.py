@@ -4,38 +4,29 @@ import itertools
 import multiprocessing
 import os
 import threading
-import tomllib
-from collections.abc import Iterator
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from pathlib import Path
-from typing import Annotated, Any
-
-import yaml
-from pydantic import BaseModel, BeforeValidator, Field
 
 from linbench.errors import LinbenchError, import_extra
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board
-from linbench.leaderboard.results.result import Result, checked, from_json
+from linbench.leaderboard.results.result import Fingerprint, Result, from_json
+from linbench.leaderboard.running.configuration import read_configuration
 from linbench.leaderboard.running.entry import Entry, make_entry
-from linbench.leaderboard.running.jobs import job_for, run_job
+from linbench.leaderboard.running.jobs import fingerprint_job, job_for, run_job
+
+Planned = list[tuple[Entry, str]]  # each with its job
+Work = Callable[[str], str]
 
 _MOST_ENTRIES = 100_000
-_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | dict) else [value])
 
 
-class Configuration(BaseModel, extra="forbid"):
-    tasks: Annotated[list[str], _ONE_OR_MORE, Field(min_length=1)]
-    models: Annotated[list[str] | dict[str, str], _ONE_OR_MORE, Field(min_length=1)]
-    ranks: Annotated[list[Any], _ONE_OR_MORE, Field(min_length=1)] = [None]
-    seeds: Any = None
-    epochs: Any = None
-    trainer: dict[str, Any] = {}
-
-
-def plan(path: Path, board: Board, data_dir: Path | None) -> list[tuple[Entry, str]]:
+def plan(path: Path, board: Board, data_dir: Path | None, scheduler: str | None) -> Planned:
     """Every entry, checked, with its job. Files are found relative to the configuration."""
-    config = _read(path)
+    config = read_configuration(path)
     ranks = config.ranks
     models = (
         config.models.items()
@@ -46,29 +37,43 @@ def plan(path: Path, board: Board, data_dir: Path | None) -> list[tuple[Entry, s
         raise LinbenchError(
             f"{path} asks for {count:,} entries. Split it: the limit is {_MOST_ENTRIES:,}."
         )
-    shared = config.model_dump(include={"seeds", "epochs", "trainer"})
+    shared = config.model_dump(exclude={"tasks", "models", "ranks"})
     entries = {}
     for task, (name, model), rank in itertools.product(config.tasks, models, ranks):
         task, model = (str(path.parent / it) if ".py:" in it else it for it in (task, model))
         entry = make_entry(board, model, task, rank=rank, name=name, **shared)
         entries[job_for(entry, model, task, data_dir)] = entry
+    if config.trainer:
+        from linbench.leaderboard.running import training
+
+        # A cluster's workers may have devices that this machine lacks.
+        check = training.check_option_names if scheduler else training.device_for
+        check(config.trainer)
     return [(entry, job) for job, entry in entries.items()]
 
 
-def remaining(planned: list[tuple[Entry, str]], board: Board) -> list[tuple[Entry, str]]:
-    """Those without a result. One that failed is tried again."""
-    done = {_request(r) for r in board.read().results.values() if r.status == "ok"}
-    return [(entry, job) for entry, job in planned if _request(entry.failure("-")) not in done]
+def remaining(planned: Planned, board: Board, scheduler: str | None) -> Planned:
+    """Those without a result on today's data. One that failed is tried again."""
+    scored_on = defaultdict(list)
+    for result in board.read().results.values():
+        if result.data is not None:
+            scored_on[_request(result)].append(result.data)
+    earlier = [scored_on[_request(entry.failure("-"))] for entry, _ in planned]
+    today = _fingerprints(list(itertools.compress(planned, earlier)), scheduler)
+    left, changed = [], set()
+    for (entry, job), fingerprints in zip(planned, earlier, strict=True):
+        now = today.get(entry.task.id)
+        if not any(now is None or now.matches(data) for data in fingerprints):
+            left.append((entry, job))
+            changed |= {entry.task.id} if fingerprints else set()
+    for task in sorted(changed):
+        warnings.warn(f"The data of {task} has changed, so its entries run again.", stacklevel=2)
+    return left
 
 
-def _request(result: Result) -> str:
-    return result.model_dump_json(include={"name", "task", "task_version", "source", "settings"})
-
-
-def results(planned: list[tuple[Entry, str]], scheduler: str | None) -> Iterator[Result]:
+def results(planned: Planned, scheduler: str | None) -> Iterator[Result]:
     """Each result as it comes. Whatever ends a job, it becomes a failed result."""
-    jobs = [job for _, job in planned]
-    for index, future in _on_cluster(jobs, scheduler) if scheduler else _here(jobs):
+    for index, future in _futures(run_job, [job for _, job in planned], scheduler):
         try:
             yield from_json(future.result())
         except Exception as error:
@@ -77,31 +82,36 @@ def results(planned: list[tuple[Entry, str]], scheduler: str | None) -> Iterator
             yield planned[index][0].failure(text)
 
 
-def _read(path: Path) -> Configuration:
-    if sources.existing(path).stat().st_size > 2**20:
-        raise LinbenchError(f"{path} is over 1 MiB, the limit for a sweep's configuration.")
-    try:
-        content = path.read_bytes()
-        toml = path.suffix.lower() == ".toml"
-        return checked(
-            Configuration,
-            tomllib.loads(content.decode("utf-8-sig")) if toml else yaml.safe_load(content),
-        )
-    except (ValueError, yaml.YAMLError, RecursionError) as error:
-        raise LinbenchError(
-            f"{path} is not a sweep's configuration ({' '.join(str(error).split())}). It takes "
-            f"the keys {', '.join(Configuration.model_fields)}, in YAML or TOML."
-        ) from error
+def _request(result: Result) -> str:
+    fields = {"format_version", "name", "task", "task_version", "source", "settings"}
+    return result.model_dump_json(include=fields)
 
 
-def _here(jobs: list[str]) -> Iterator[tuple[int, Future]]:
+def _fingerprints(planned: Planned, scheduler: str | None) -> dict[str, Fingerprint]:
+    """Of each task's data, where the jobs would read it."""
+    jobs, found = {entry.task.id: job for entry, job in planned}, {}
+    for index, future in _futures(fingerprint_job, list(jobs.values()), scheduler):
+        task = list(jobs)[index]
+        try:
+            found[task] = Fingerprint.model_validate_json(future.result())
+        except Exception as error:
+            why = sources.explain(error)
+            warnings.warn(f"Cannot tell if the data of {task} has changed: {why}", stacklevel=2)
+    return found
+
+
+def _futures(work: Work, jobs: list[str], scheduler: str | None) -> Iterator[tuple[int, Future]]:
+    return _on_cluster(work, jobs, scheduler) if scheduler and jobs else _here(work, jobs)
+
+
+def _here(work: Work, jobs: list[str]) -> Iterator[tuple[int, Future]]:
     """In a second process, which is replaced if a model brings it down."""
     pool = None
     try:
         for index, job in enumerate(jobs):
             context = multiprocessing.get_context("spawn")
             pool = pool or ProcessPoolExecutor(1, context, initializer=_end_with_parent)
-            future = pool.submit(run_job, job)
+            future = pool.submit(work, job)
             if future.exception() is not None:
                 pool.shutdown()
                 pool = None
@@ -119,7 +129,7 @@ def _end_with_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _on_cluster(jobs: list[str], scheduler: str) -> Iterator[tuple[int, Future]]:
+def _on_cluster(work: Work, jobs: list[str], scheduler: str) -> Iterator[tuple[int, Future]]:
     """Dask hands the job of a worker that dies to another."""
     distributed = import_extra("distributed", "dask")
     try:
@@ -129,7 +139,7 @@ def _on_cluster(jobs: list[str], scheduler: str) -> Iterator[tuple[int, Future]]
             f"No Dask scheduler answers at {scheduler} ({error}). Start one with `dask scheduler`."
         ) from error
     with client:
-        futures = {client.submit(run_job, job, pure=False): i for i, job in enumerate(jobs)}
+        futures = {client.submit(work, job, pure=False): i for i, job in enumerate(jobs)}
         for future in distributed.as_completed(futures, loop=client.loop):
             yield futures[future], future
             future.release()

@@ -1,0 +1,131 @@
+"""What a board says of its models, tasks and columns."""
+
+import ast
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+
+from linbench.leaderboard import sources
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import Result
+from linbench.leaderboard.results.standings import Contest, Row, Table, all_rows
+from linbench.leaderboard.tasks import TASKS
+
+GALLERY = ("truth", "input", "baseline", "model", "baseline error", "model error")
+OLDER_BASELINE = (
+    "Judged against the older, weaker baseline (dense map only). A linear map of another form may "
+    "do better, so a win here does not show that nonlinearity pays."
+)
+SUPERSEDED = "An earlier version of the task. Its rows do not compete with the latest version's."
+UNCHECKED = "Not checked by the runner, and so without a place"
+
+_COLUMNS = {
+    "#": "The place among the checked rows, by MSE.",
+    "Verdict": "A model beats or trails the baseline only if its whole 95% interval says so, and "
+    "otherwise ties. Without an interval there is no verdict.",
+    "Gap": "The model's MSE divided by the baseline's, minus 1. Below zero, the model is better.",
+    "95% interval": "How far the gap could move with other test samples.",
+    "Rank": "How many numbers per sample get from input to prediction. The baseline gets as many.",
+    "MSE": "The mean squared error on the test split, averaged over the seeds.",
+    "Seeds": "How many times the model was trained, ± the standard deviation of their MSEs.",
+    "Tries": "How many different runs this name has had in this table, with those that failed or "
+    "were removed. The best of many tries flatters a model.",
+    "Matching rank": "The lowest rank at which the baseline is as good as the model.",
+    "Parameters": "How many numbers the model or the map has fitted.",
+    "Epochs": "The epochs that ran. With ≤, the result recorded only the most that could run.",
+    "Seconds": "To build and train one seed, or to fit the map, on the submitter's machine.",
+    "Batch size": "For training, where it was not the task's.",
+    "Learning rate": "Of Adam, where it was not 0.001.",
+}
+_METRICS = {
+    "nrmse": "The norm of the error divided by the norm of the truth, over the whole split",
+    "relative_l2": "The norm of a sample's error divided by the norm of its truth, averaged",
+    "mae": "The mean absolute error",
+    "rmse": "The root mean squared error",
+    "cev": "The share of the returns' variance that the predicted factors explain",
+    "balance": "The smallest factor's share of the variance divided by the largest one's",
+}
+_PARTS = {
+    "unseen": ", on kinds of sample that training did not have",
+    "eta": ", of the water's height",
+    "u": ", of the eastward velocity",
+    "v": ", of the northward velocity",
+}
+
+
+def column(heading: str) -> str:
+    """Metrics are named `[split_][channel_]measure`, and other splits' gaps `Split gap`."""
+    name = heading.lower().replace(" ", "_")
+    for measure, text in (_METRICS | {"gap": "The gap"}).items():
+        if heading not in _COLUMNS and f"_{name}".endswith(f"_{measure}"):
+            parts = filter(None, reversed(name.removesuffix(measure).split("_")))
+            return text + "".join(_PARTS.get(it, f", on the {it} split") for it in parts) + "."
+    return _COLUMNS.get(heading, "")
+
+
+def caveat(contest: Contest) -> str:
+    return OLDER_BASELINE if contest.older_baseline else SUPERSEDED * contest.superseded
+
+
+def table_title(contest: Contest, table: Table) -> str:
+    return contest.title if table.rank is None else f"{contest.title}, rank {table.rank}"
+
+
+def form(result: Result) -> str:
+    """The baseline, in words."""
+    return result.form or "dense map"
+
+
+def task_words(contest: Contest) -> tuple[str, str]:
+    """Its description and its credit. Results of format 1 hold neither."""
+    results = [row.result for row in all_rows(contest) if row.result]
+    newest = max(results, key=lambda result: result.created)
+    if newest.format_version == 1 and (task := TASKS.get(contest.task)):
+        return task.description, task.credit
+    return newest.task_description or "", newest.task_credit or ""
+
+
+def model_words(result: Result, board: Board | None) -> str:
+    """Results of format 1 hold none, so they are read from the code, which is not run."""
+    if result.format_version > 1 or not result.source.model:
+        return result.description or ""
+    home, _, name = result.source.model.rpartition(":")
+    paths = [] if home else sorted(Path(str(files("linbench") / "models")).glob("*.py"))
+    if board and home.endswith(".py") and (path := board.code(result, home)):
+        paths = [path]
+    return next(filter(None, (_docstrings(path).get(name) for path in paths)), "")
+
+
+def verdict_line(row: Row) -> str:
+    """One sentence on a model's row."""
+    values, result = row.values, row.result
+    assert result is not None
+    verdict = values["verdict"] or "has no verdict against"
+    rank = f" of rank {result.rank}" * result.bottleneck
+    text = f"{result.name} {verdict} the baseline{rank} ({form(result)})"
+    if result.gap is not None:
+        text += f": gap {percent(result.gap)}"
+    if result.interval:
+        text += f" ({interval(*result.interval)})"
+    return text + (f"; place {values['place']}." if values["place"] else "; unchecked, no place.")
+
+
+def percent(gap: float) -> str:
+    if abs(gap) >= 1e4:
+        return f"{100 * gap:+.1e}%"
+    decimals = 0 if abs(gap) >= 10 else 1 if abs(gap) >= 1e-3 else 2
+    return f"{gap:+z,.{decimals}%}"
+
+
+def interval(low: float, high: float) -> str:
+    return f"{percent(low)} to {percent(high)}"
+
+
+@cache
+def _docstrings(path: Path) -> dict[str, str | None]:
+    try:
+        nodes = ast.parse(path.read_bytes()).body
+    except (SyntaxError, ValueError, RecursionError):
+        return {}
+    named = [node for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    return {node.name: sources.summary(ast.get_docstring(node)) for node in named}

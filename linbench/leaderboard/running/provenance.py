@@ -1,0 +1,98 @@
+"""Whether a factory's model knows something that it did not learn from the task's training data."""
+
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from linbench.data.base import Split
+from linbench.leaderboard.running.predicting import call
+from linbench.models import ModelSpec
+
+# By package: the functions that read stored numbers.
+_READERS = {
+    "torch": {"load"},
+    "safetensors": {"load", "load_file"},
+    "numpy": {"load", "loadtxt", "genfromtxt"},
+    "scipy": {"loadmat"},
+    "joblib": {"load"},
+    "h5py": {"make_fid"},
+}
+_SAMPLES = 64
+_SHUFFLES = 50
+_CLEARLY = 0.8  # of an error
+
+
+class Built(NamedTuple):
+    model: Any
+    loaded: bool  # the factory read stored numbers
+    saw_data: bool  # the factory asked for the training data
+
+
+def build(factory: Callable[[ModelSpec], Any], spec: ModelSpec) -> Built:
+    """Call the factory once, and note what it calls."""
+    called: set[tuple[str, str]] = set()
+
+    def note(frame: FrameType, event: str, argument: Any) -> None:
+        if event == "call":
+            called.add((str(frame.f_globals.get("__name__")), frame.f_code.co_qualname))
+
+    # Unlike a profile function, a trace function that returns None costs nothing inside a call.
+    earlier = sys.gettrace()
+    sys.settrace(note)
+    try:
+        model = factory(spec)
+    finally:
+        sys.settrace(earlier)
+    names = {name for _, name in called}
+    read = any(name in _READERS.get(module.partition(".")[0], ()) for module, name in called)
+    read = read or ("linbench.baseline.model", "from_state") in called
+    # With both, the factory may only have copied one of its own modules into another.
+    restored = "Module.load_state_dict" in names and "Module.state_dict" not in names
+    return Built(model, read or restored, "ModelSpec.training_data" in names)
+
+
+def outside_weights(built: Built, train: Split) -> str | None:
+    """A sentence with the evidence, if there is any."""
+    if built.loaded:
+        return "Its factory loads stored weights or arrays."
+    if not built.saw_data and _already_skilled(built.model, train):
+        return "Its weights already fit the task before any training."
+    return None
+
+
+def _already_skilled(model: nn.Module, train: Split) -> bool:
+    """Random weights do as well in any order. Trained ones do clearly worse in every other."""
+    step = max(len(train.inputs) // _SAMPLES, 1)
+    inputs, targets = (side[::step][:_SAMPLES] for side in train)
+
+    def error() -> float:
+        return float((call(model, inputs, targets.shape).double() - targets).square().mean())
+
+    own = error()
+    if not own < float(targets.double().var(dim=0, correction=0).mean()):
+        return False
+    weights = [held for held in (*model.parameters(), *model.buffers()) if _varied(held)]
+    originals, generator = [held.data for held in weights], torch.Generator().manual_seed(0)
+    try:
+        for _ in range(_SHUFFLES):
+            for held, values in zip(weights, originals, strict=True):
+                order = torch.randperm(values.numel(), generator=generator)
+                held.data = values.flatten()[order].view(values.shape)
+            if _CLEARLY * error() <= own:
+                return False
+    finally:
+        for held, values in zip(weights, originals, strict=True):
+            held.data = values
+    return True
+
+
+def _varied(values: Tensor) -> bool:
+    """Unlike a constant, an identity or a symmetric filter, which anybody can write down."""
+    if not values.is_floating_point() or values.layout != torch.strided:
+        return False
+    some = values.detach().flatten()[:4096]
+    return len(some.unique()) > max(len(some) / 2, 1)

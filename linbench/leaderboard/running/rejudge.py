@@ -1,0 +1,89 @@
+"""Judge stored results against today's baseline, from their samples' errors alone."""
+
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from linbench.errors import LinbenchError
+from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.result import Result, checked
+from linbench.leaderboard.running.entry import code_source, libraries, now, task_fields
+from linbench.leaderboard.running.references import closed_forms
+from linbench.leaderboard.running.rerun import submitted_code
+from linbench.leaderboard.running.runner import with_caveats
+from linbench.leaderboard.running.scores import Judge
+from linbench.leaderboard.running.splits import TaskData
+from linbench.leaderboard.tasks import Task, find_task
+from linbench.storage import PathLike
+
+
+class Rejudge:
+    """Call it with results in order of task and rank, so that each baseline is made once."""
+
+    def __init__(self, board: Board, data_dir: PathLike | None, task: str | None) -> None:
+        """`task` names today's code for the task, in place of what the results name."""
+        self._board, self._data_dir = board, data_dir
+        self._task = task if task and ":" in task else None
+        self._data = lru_cache(1)(self._data)  # type: ignore[method-assign]
+        self._judge = lru_cache(1)(self._judge)  # type: ignore[method-assign]
+
+    def __call__(self, path: Path, result: Result) -> Result | None:
+        """The result as it is now on the board, or None if nothing has changed.
+
+        Under a new version of the task, the old result stays beside the new one.
+        """
+        again = self._judged(result)
+        if any(_same_judgement(again, other) for other in self._board.namesakes(result).values()):
+            return None
+        self._board.add(again)
+        if again.task_version == result.task_version:
+            self._board.remove(path)
+        return again
+
+    def _judged(self, result: Result) -> Result:
+        if not result.sample_errors or result.data is None:
+            raise LinbenchError(
+                "it is in format 1, which does not keep each test sample's error, and no interval "
+                "can be made without those. Submit the model again"
+            )
+        reference = self._task or submitted_code(self._board, result, result.source.task)
+        task = find_task(reference or result.task)
+        if task.version < result.task_version:
+            raise LinbenchError(
+                f"its task is at version {result.task_version}, and here only at {task.version}"
+            )
+        data = self._data(task)
+        if not data.fingerprint.matches(result.data):
+            raise LinbenchError(
+                "the data here is not the data that it was scored on. Submit the model again"
+            )
+        errors = {name: np.array(it.unpacked()) for name, it in result.sample_errors.items()}
+        group = result.sample_errors["test"].group
+        fields = dict(result) | self._judge(task, result.rank).fields(errors, result.metrics, group)
+        # The pictures show the earlier baseline's predictions.
+        fields |= task_fields(task) | {"rejudged": now(), "libraries": libraries(), "gallery": ""}
+        fields |= {"source": self._source(result), "bottleneck": data.has_bottleneck}
+        return checked(Result, with_caveats(fields, task.epochs))
+
+    def _source(self, result: Result) -> dict:
+        source = result.source.model_dump()
+        if self._task is None:
+            return source
+        named, code = code_source(self._board, {"task": self._task})
+        self._board.create(code)
+        return source | named | {"files": source["files"] | named["files"]}
+
+    def _data(self, task: Task) -> TaskData:
+        return TaskData.load(task, self._data_dir)
+
+    def _judge(self, task: Task, rank: int) -> Judge:
+        return Judge(self._data(task), closed_forms(self._data(task), rank))
+
+
+def _same_judgement(result: Result, other: Result) -> bool:
+    """But for rounding: the stored errors have fewer digits than those first judged."""
+    keys = "sample_errors settings task_version verdict form unchecked".split()
+    new, old = ([it.baseline_mse or 0, *np.add(it.interval or (0, 0), 1)] for it in (result, other))
+    same = all(getattr(result, key) == getattr(other, key) for key in keys)
+    return same and bool(np.allclose(new, old, rtol=1e-5, atol=0))
