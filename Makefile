@@ -4,7 +4,10 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 ECOSYSTEM_VENV ?= .venv-ecosystem
 
-.PHONY: demo test lint ecosystem
+FLOORS_VENV ?= .venv-floors
+FLOORS_TESTS ?= tests/baseline tests/metrics tests/callback tests/data tests/files tests/leaderboard
+
+.PHONY: demo test lint floors ecosystem
 
 demo: .venv/core
 	$(BIN)/linbench demo
@@ -17,6 +20,11 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The core tests, with each dependency at the lowest version that pyproject.toml admits.
+# TORCH=2.13.0 takes that release of PyTorch instead, where the lowest is too large to install.
+floors: $(FLOORS_VENV)/ready
+	OMP_NUM_THREADS=1 $(FLOORS_VENV)/bin/pytest $(FLOORS_TESTS)
 
 # Real models from ten libraries, in an environment of their own. ONLY=darts runs one library.
 ecosystem: $(ECOSYSTEM_VENV)/ready
@@ -31,6 +39,14 @@ ecosystem: $(ECOSYSTEM_VENV)/ready
 .venv/dev: .venv/core
 	$(INSTALL) --editable '.[dev]'
 	$(INSTALL) --no-deps medmnist
+	touch $@
+
+$(FLOORS_VENV)/ready: pyproject.toml
+	test -x $(FLOORS_VENV)/bin/pip || $(PYTHON) -m venv $(FLOORS_VENV)
+	sed -nE 's/.*"([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml \
+		$(if $(TORCH),| sed 's/^torch==.*/torch==$(TORCH)/') > $(FLOORS_VENV)/floors.txt
+	$(FLOORS_VENV)/bin/pip install --quiet --constraint $(FLOORS_VENV)/floors.txt --editable '.[test]'
+	$(FLOORS_VENV)/bin/pip install --quiet --no-deps medmnist
 	touch $@
 
 $(ECOSYSTEM_VENV)/ready: pyproject.toml ecosystem/requirements.txt ecosystem/requirements-no-deps.txt
