@@ -45,6 +45,7 @@ $(FLOORS_VENV)/ready: pyproject.toml
 	test -x $(FLOORS_VENV)/bin/pip || $(PYTHON) -m venv $(FLOORS_VENV)
 	sed -nE 's/.*"([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml \
 		$(if $(TORCH),| sed 's/^torch==.*/torch==$(TORCH)/') > $(FLOORS_VENV)/floors.txt
+	echo 'setuptools<80  # Lightning 2.2 imports pkg_resources' >> $(FLOORS_VENV)/floors.txt
 	$(FLOORS_VENV)/bin/pip install --quiet --constraint $(FLOORS_VENV)/floors.txt --editable '.[test]'
 	$(FLOORS_VENV)/bin/pip install --quiet --no-deps medmnist
 	touch $@

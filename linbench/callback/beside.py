@@ -8,6 +8,7 @@ A folder may be any address that fsspec knows, as it may for `ModelCheckpoint`.
 
 import json
 import os
+from contextlib import suppress
 from typing import Any
 
 from fsspec.core import url_to_fs
@@ -80,10 +81,15 @@ class SideFiles:
                 _write(record, json.dumps(slim).encode())
 
 
-def accompanying(checkpoint: str, key: str) -> State | None:
-    """What was written for a weights-only checkpoint, if anything."""
+def not_handed_over(trainer: Any, key: str) -> State | None:
+    """The callback's part of the Trainer's checkpoint, where Lightning gave it none."""
+    checkpoint = str(trainer.ckpt_path)
     if _exists(checkpoint) and _exists(record := _record_path(checkpoint, key)):
         return with_content(json.loads(_read(record)), checkpoint)
+    # Early releases of Lightning restore callbacks only for a fit.
+    with suppress(Exception):
+        stored = trainer.strategy.checkpoint_io.load_checkpoint(checkpoint)
+        return with_content(stored["callbacks"][key], checkpoint)
     return None
 
 

@@ -15,7 +15,7 @@ from linbench.baseline.solver import Ridge
 from linbench.callback import beside, loop, monitors, spawning, voice
 from linbench.callback.copying import Portable, is_anonymous
 from linbench.callback.fits import Fits
-from linbench.callback.loggers import held_out_scalars, log_report, training_scalars
+from linbench.callback.loggers import held_out_scalars, log_report, log_scalars, training_scalars
 from linbench.callback.observer import Observer
 from linbench.callback.padding import without_padding
 from linbench.comparison.baselines import Recipe
@@ -151,7 +151,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._observer.release()
         with self._guard("solving"):
             self._run.end_epoch(loop.position(trainer))
-        self._log(pl_module, training_scalars(self._run.agreed_baselines()))
+        log_scalars(pl_module, self._prefix, training_scalars(self._run.agreed_baselines()))
 
     @override
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
@@ -179,7 +179,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if alone and trainer.ckpt_path and not self._fits.restored and self._given is None:
             self._fits.lose_track()
             with self._warning_only():
-                if state := beside.accompanying(str(trainer.ckpt_path), self.state_key):
+                if state := beside.not_handed_over(trainer, self.state_key):
                     self._fits.restore(state)
         self._run.start_evaluation(afresh=alone)
         if not trainer.sanity_checking:
@@ -242,8 +242,9 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         gaps = [report.gap for report in self.reports.values()]
         if None in gaps:
             self._voice.warn("The baseline's error is only rounding, so the gap is left out.")
-        fresh = self._log(pl_module, held_out_scalars(self.reports, loaders))
-        self._log(pl_module, training_scalars(self._run.agreed_baselines()))
+        scalars = held_out_scalars(self.reports, loaders)
+        scalars |= training_scalars(self._run.agreed_baselines())
+        fresh = log_scalars(pl_module, self._prefix, scalars)
         monitors.drop_stale(trainer, f"{self._prefix}/{split}_", fresh)
         if trainer.state.fn == "fit" and (None in gaps or len(gaps) < loaders):
             monitors.excuse_missing(trainer, f"{self._prefix}/{split}_", fresh)
@@ -314,7 +315,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._address = address or spawning.new_address(self._fits)
 
     def _new_observer(self) -> Observer:
-        return Observer(self._pair.function, self._predict.function, self._rank)
+        pair, predict = self._pair.function, self._predict.function
+        return Observer(pair, predict, self._rank, converts=self._given is None)
 
     def _let_go(self, trainer: Any) -> None:
         self._observer.release()
@@ -348,12 +350,6 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             yield
         except Exception as error:
             self._voice.warn(voice.cause(error))
-
-    def _log(self, pl_module: Any, scalars: dict[str, float]) -> list[str]:
-        named = {f"{self._prefix}/{name}": value for name, value in scalars.items()}
-        for key, value in named.items():
-            pl_module.log(key, value, add_dataloader_idx=False, sync_dist=True, batch_size=1)
-        return list(named)
 
     def _real(
         self, seen: Observation, trainer: Any, batch: Any, batch_idx: int, loader: int = 0

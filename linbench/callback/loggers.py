@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from linbench.callback.loop import logging_step
 from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
@@ -30,6 +32,21 @@ def held_out_scalars(reports: dict[int, Report], loaders: int) -> dict[str, floa
             if (value := getattr(report, name)) is not None:
                 scalars |= {f"{report.split}_{name}{ending}": value for ending in endings}
     return scalars
+
+
+def log_scalars(module: Any, prefix: str, scalars: dict[str, float]) -> list[str]:
+    """Gives the keys that were logged."""
+    named = {f"{prefix}/{name}": value for name, value in scalars.items()}
+    for key, value in named.items():
+        try:
+            module.log(key, value, add_dataloader_idx=False, sync_dist=True, batch_size=1)
+        except Exception:
+            if "/dataloader_idx_" not in key:  # which early releases of Lightning reserve
+                raise
+            module.trainer.callback_metrics[key] = torch.tensor(value)
+            for logger in module.trainer.loggers:
+                logger.log_metrics({key: value}, logging_step(module.trainer))
+    return list(named)
 
 
 def log_report(

@@ -3,7 +3,6 @@
 from copy import deepcopy
 from dataclasses import replace
 from enum import Enum, auto
-from typing import NamedTuple
 
 from linbench.baseline.model import LinearBaseline
 from linbench.comparison.baselines import Baselines, Recipe
@@ -14,21 +13,12 @@ from linbench.comparison.report import Report
 from linbench.comparison.schedule import Position, Schedule
 from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
-from linbench.tracing.remedies import PAIR, PREDICT
 
 
 class _State(Enum):
     COLLECTING = auto()
     CLOSED = auto()  # the pairs so far are all that the baseline gets
     BROKEN = auto()  # training data was missed, and a baseline without it would flatter the model
-
-
-class _Rehearsed(NamedTuple):
-    """A held-out loader's first batch, seen before there was training data to check it against."""
-
-    units: str | None
-    sizes: tuple[int, int]
-    rank: int | None
 
 
 class Comparison:
@@ -48,7 +38,7 @@ class Comparison:
         self._recipe = recipe
         self._given = None if given is None else deepcopy(given).cpu().double()
         self._state, self._schedule = _State.COLLECTING, Schedule()
-        self._rehearsed: list[_Rehearsed] = []
+        self._rehearsed: list[tuple[tuple[int, int], int | None]] = []  # sizes and ranks
         self._sizes: tuple[int, int] | None = None  # of the samples that the rank is measured on
 
     @property
@@ -73,7 +63,7 @@ class Comparison:
         if isinstance(part, int):
             self.evaluation.failed.add(part)
             return f"Loader {part} gets no gap for this evaluation."
-        if part not in ("training", "solving"):
+        if part == "scoring":
             return f"This happened while {part}; the run goes on."
         if part == "training" and self.pairs is not None and self.pairs.whole_epochs:
             self.close()
@@ -94,10 +84,10 @@ class Comparison:
     def begin_training(self, first: Observation, expected: int) -> None:
         """Refuse now what would fail after an epoch of `expected` samples."""
         self.units, self._sizes = first.units, _sizes(first)
-        alike = [each for each in self._rehearsed if self._fits_units(each.units)]
-        if self._rehearsed and not alike:
-            self._check_units(self._rehearsed[0].units)
-        for rank in [first.rank, *(each.rank for each in alike if each.sizes == self._sizes)]:
+        for rank in [
+            first.rank,
+            *(rank for sizes, rank in self._rehearsed if sizes == self._sizes),
+        ]:
             self._take_rank(rank)
         pairs = TrainingPairs(self._recipe, self.team)
         if self._given is None and len((sound := first.finite()).inputs):
@@ -153,9 +143,8 @@ class Comparison:
         """A rehearsal, such as a sanity check, comes before training and scores nothing."""
         self.evaluation.begun.add(loader)
         if rehearsal:
-            self._rehearsed.append(_Rehearsed(first.units, _sizes(first), first.rank))
+            self._rehearsed.append((_sizes(first), first.rank))
             return
-        self._check_units(first.units)
         self._sizes = self._sizes or _sizes(first)
         if _sizes(first) != self._sizes:
             return
@@ -207,17 +196,6 @@ class Comparison:
         """The widest that any process measured. Exchanges data."""
         if widest := self.team.max(self.rank or 0)[0]:
             self._take_rank(widest)
-
-    def _fits_units(self, units: str | None) -> bool:
-        return None in (units, self.units) or units == self.units or self._given is not None
-
-    def _check_units(self, units: str | None) -> None:
-        if not self._fits_units(units):
-            raise LinbenchError(
-                f"Training and evaluation scale their targets differently "
-                f"({self.units or 'as given'} against {units or 'as given'}), and the baseline "
-                f"must be fitted in the units that are scored. Pass {PAIR} and {PREDICT} in those."
-            )
 
 
 def _sizes(seen: Observation) -> tuple[int, int]:
