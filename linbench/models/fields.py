@@ -33,8 +33,8 @@ def fno(spec: ModelSpec, *, linear: bool = False) -> nn.Module:
         linear: Leave out every activation, which makes the network affine.
     """
     inputs, outputs = _channels(spec, "fno")
-    modes = [min(12, (size + _margin(size)) // 2) for size in spec.input_shape[1:]]
-    return _Standardised(spec, _FNO(inputs, outputs, 24, modes, linear))
+    rows, columns = (min(12, (size + _margin(size)) // 2) for size in spec.input_shape[1:])
+    return _Standardised(spec, _FNO(inputs, outputs, 24, (rows, columns), linear))
 
 
 def _channels(spec: ModelSpec, model: str) -> tuple[int, int]:
@@ -121,16 +121,23 @@ def _margin(size: int) -> int:
     return math.ceil(size / 8)
 
 
+def _pointwise(inputs: int, outputs: int, gain: float = 1) -> nn.Module:
+    """A map of each cell's channels. With torch's default weights the signal would fade."""
+    layer = nn.Conv2d(inputs, outputs, 1)
+    nn.init.normal_(layer.weight, std=gain / math.sqrt(inputs))
+    return layer
+
+
 class _FNO(nn.Module):
     def __init__(
-        self, inputs: int, outputs: int, width: int, modes: list[int], linear: bool
+        self, inputs: int, outputs: int, width: int, modes: tuple[int, int], linear: bool
     ) -> None:
         super().__init__()
-        self.lift = nn.Conv2d(inputs, width, 1)
-        layers = [(_FourierLayer(width, *modes), _activation(linear)) for _ in range(4)]
+        self.lift = _pointwise(inputs, width)
+        layers = [(_FourierLayer(width, *modes, linear), _activation(linear)) for _ in range(4)]
         self.layers = nn.Sequential(*[part for layer in layers for part in layer][:-1])
         self.project = nn.Sequential(
-            nn.Conv2d(width, 64, 1), _activation(linear), nn.Conv2d(64, outputs, 1)
+            _pointwise(width, 64), _activation(linear), _pointwise(64, outputs)
         )
 
     def forward(self, fields: Tensor) -> Tensor:
@@ -142,9 +149,9 @@ class _FNO(nn.Module):
 class _FourierLayer(nn.Module):
     """A matrix over the channels for each low Fourier mode, plus one for all cells."""
 
-    def __init__(self, width: int, rows: int, columns: int) -> None:
+    def __init__(self, width: int, rows: int, columns: int, linear: bool) -> None:
         super().__init__()
-        self.pointwise = nn.Conv2d(width, width, 1)
+        self.pointwise = _pointwise(width, width, gain=1 if linear else math.sqrt(2))
         # Real and imaginary parts, because not every optimiser or file format takes complex ones.
         self.weights = nn.Parameter(torch.randn(2 * rows, columns, width, width, 2) / width**2)
 

@@ -1,5 +1,7 @@
 """Networks that forecast a series: (lookback, channels) in, (horizon, channels) out."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -75,7 +77,9 @@ class _PatchTransformer(nn.Module):
         # Repeating the last value makes one more patch, which holds only the newest steps.
         padded = functional.pad(series, (0, self.stride), mode="replicate")
         patches = padded.unfold(2, 2 * self.stride, self.stride).flatten(0, 1)
-        forecasts = self.head(self.encoder(self.embed(patches) + self.position))
+        tokens = self.encoder(self.embed(patches) + self.position)
+        # The head is wide, and would jitter at a learning rate that suits the other layers.
+        forecasts = self.head(tokens / math.sqrt(len(self.position)))
         return forecasts.unflatten(0, series.shape[:2]).mT * spread + mean
 
 

@@ -102,7 +102,7 @@ def test_a_fourier_layer_gives_the_same_function_on_a_finer_grid():
         axis = torch.arange(size) * 2 * torch.pi / size
         return torch.sin(frequency * axis - 2 * axis[:, None]).expand(1, 2, -1, -1)
 
-    layer = _FourierLayer(2, 3, 3)
+    layer = _FourierLayer(2, 3, 3, linear=True)
     torch.testing.assert_close(layer(wave(24, 1))[..., ::2, ::2], layer(wave(12, 1)))
     assert not torch.allclose(layer(wave(12, 1)), layer.pointwise(wave(12, 1)), atol=0.01)
     torch.testing.assert_close(layer(wave(12, 4)), layer.pointwise(wave(12, 4)))
