@@ -85,7 +85,6 @@ def test_windows_longer_than_a_split_are_refused(server, options):
         (lambda: ForecastDataModule("ettm1"), "no series 'ettm1'.*etth1"),
         (lambda: exchange(horizon=0), "horizon is 0"),
         (lambda: exchange(lookback=1.5), "lookback is 1.5"),
-        (lambda: DarcyDataModule(test_size=64), "16 or 32"),
         (lambda: DarcyDataModule(n_val=-1), "n_val is -1"),
     ],
 )
@@ -162,11 +161,11 @@ def test_darcy_validates_on_the_end_of_the_training_file(publish, monkeypatch):
 
     data = DarcyDataModule(n_val=2)
     data.prepare_data()
-    assert [server.requests for server in servers.values()] == [1, 1, 0]
+    assert [server.requests for server in servers.values()] == [1, 1, 1]
     check(data.split("train"), "train_16", slice(7))
     check(data.split("val"), "train_16", slice(7, 9))
     check(data.split("test"), "test_16")
-    check(DarcyDataModule(test_size=32).split("test"), "test_32")
+    check(data.split("fine"), "test_32")
     assert DarcyDataModule(n_val=0).val_dataloader() == []
     with pytest.raises(LinbenchError, match="Leave some for training"):
         DarcyDataModule(n_val=9).split("train")
@@ -199,4 +198,4 @@ def test_the_mean_of_the_real_darcy_fields_has_its_known_error(real_data):
     assert (len(train), len(test), test.shape[1]) == (1000, 50, TASKS["darcy-small/forward"].rank)
     relative = (test - train.mean(0)).norm(dim=1) / test.norm(dim=1)
     assert float(relative.mean()) == pytest.approx(0.487, abs=5e-4)
-    assert DarcyDataModule(test_size=32, **options).split("test").inputs.shape == (50, 1, 32, 32)
+    assert DarcyDataModule(**options).split("fine").inputs.shape == (50, 1, 32, 32)
