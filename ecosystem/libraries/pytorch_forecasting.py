@@ -34,34 +34,39 @@ def trainer(kind, dataset, **options):
     return train
 
 
-def reader(output=0, history=True, fed_back=False):
-    """`output` is the place of the mean or median. `fed_back` is for causal models."""
+def reader(output=0, history=True, causal=False):
+    """`output` is the place of the mean or median. Without `history` no past value is read."""
 
     def read(step):
         x, (raw, _) = step.batch
         names = step.module.hparams.get("x_reals") or ["y"]
-        scaled = {
-            part: dict(zip(names, x[f"{part}_cont"].unbind(2), strict=True))
+        past, future = (
+            dict(zip(names, x[f"{part}_cont"].unbind(2), strict=True))
             for part in ("encoder", "decoder")
-        }
-        covariates = [scaled["decoder"].get("known"), x["decoder_cat"]]
-        if history:
-            covariates += [scaled["encoder"].get(name) for name in ("past", "known")]
+        )
+        reals = [future[name] for name in names if name == "known"]
+        reals += [past[name] for name in names if history and name != "y"]
         centre, scale = x["target_scale"][:, :1], x["target_scale"][:, 1:]
         forecast = step.result()["prediction"][..., output]
+        if isinstance(step.module.loss, pf.DistributionLoss):  # whose mean is left scaled
+            forecast = forecast * scale + centre
 
+        # The network's output is multiplied by the scale. So an affine network is an affine map
+        # of its inputs times the scale, which makes the last of these readings fair too.
+        rescaled = [*(real * scale + centre for real in reals), x["target_scale"]]
+        known = [x["target_scale"], x["encoder_lengths"], x["decoder_lengths"]]
+        known += [x["encoder_target"], past["y"]] if history else []
         readings = []
-        for past, future, predictions, units in [
-            (x["encoder_target"], raw, forecast, 1.0),
-            (scaled["encoder"]["y"], (raw - centre) / scale, (forecast - centre) / scale, scale),
+        for window, covariates, targets, predictions, units in [
+            (past["y"], reals, (raw - centre) / scale, (forecast - centre) / scale, scale),
+            (x["encoder_target"], reals, raw, forecast, 1.0),
+            (x["encoder_target"], rescaled, raw, forecast, 1.0),
         ]:
-            inputs = [past, *covariates] if history else covariates
-            known = [x["target_scale"], x["encoder_lengths"], x["decoder_lengths"]]
-            known += [x["encoder_target"], scaled["encoder"]["y"]] if history else []
-            for at in (0, HORIZON - 1) if fed_back else [None]:
-                seen = inputs if at is None else [*inputs, future[:, :at]]
-                weights = None if at is None else only_step(future, at)
-                readings.append(Reading(seen, future, predictions, weights, units, known))
+            inputs = [window if history else None, *covariates, x["decoder_cat"]]
+            for at in (0, HORIZON - 1) if causal else [None]:
+                seen = inputs if at is None else [*inputs, targets[:, :at]]
+                weights = None if at is None else only_step(targets, at)
+                readings.append(Reading(seen, targets, predictions, weights, units, known))
         return readings
 
     return read
@@ -105,9 +110,16 @@ CASES = [
     ),
     Case(
         "RecurrentNetwork",
-        "Causal: each step reads the true value before it",
+        "It reads the targets in training, and its own forecasts in validation",
         trainer(pf.RecurrentNetwork, BY_SERIES, hidden_size=8),
-        reader(fed_back=True),
+        reader(),
+        HORIZON,
+    ),
+    Case(
+        "DeepAR",
+        "Causal: each step reads the true value before it; Gaussian likelihood",
+        trainer(pf.DeepAR, BY_SERIES, hidden_size=8),
+        reader(output=2, causal=True),
         1,
     ),
 ]
