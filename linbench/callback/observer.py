@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from linbench.callback.rehearsal import rehearse, training_arguments
+from linbench.callback.rehearsal import arguments_for, rehearse
+from linbench.callback.sources import OWN, Source, for_evaluation, for_training
 from linbench.comparison import sandbox
 from linbench.comparison.given import Given, Occasion, Predictor, given_pair
 from linbench.comparison.observation import Observation, Pair, checked_rank, observed
@@ -13,13 +14,11 @@ from linbench.tracing.graph import Trace
 from linbench.tracing.nested import Tap
 from linbench.tracing.rank import Predict
 from linbench.tracing.recorder import Recorder
-from linbench.tracing.task import NoLoss, Reader, Task, one_task
+from linbench.tracing.remedies import PAIR, PREDICT, brief
+from linbench.tracing.task import Reader, Task, one_task
 from linbench.tracing.units import Units
 
 _STAGES = {"training_step": "train", "validation_step": "val", "test_step": "test"}
-_BORROWED = (
-    "Evaluation computes no loss, so training_step was run on its batches, in evaluation mode."
-)
 
 
 @dataclass
@@ -45,7 +44,7 @@ class Observer:
         self._pair, self._predict, self._rank, self._converts = pair, predict, rank, converts
         self._reader, self._predictor = Reader(), Predictor(predict)
         self._compiled: bool | None = None
-        self._has_loss: dict[tuple[str, int], bool] = {}
+        self._sources: dict[tuple[str, int], Source] = {}
         self._sanity_units: list[Units] = []
         self._release: Callable[[], None] | None = None
         self._step: _Step | None = None
@@ -103,20 +102,20 @@ class Observer:
 
     def _record(self, trainer: Any, name: str, loader: int, run: Callable, args: tuple) -> Any:
         step = self._step = _Step(_STAGES[name], loader)
-        has_loss = self._has_loss.get((step.stage, loader))
+        source = self._sources.get((step.stage, loader))
         given = self._pair is not None, self._predict is not None
         streamed = isinstance(args[0], Iterator)
         drawn: list[Any] = []
         if streamed:  # the step takes `dataloader_iter`, whose items begin with the batch
             args = (Tap(args[0], lambda item: drawn.append(sandbox.copied(item, 7))), *args[1:])
-        elif any(given) or (step.stage != "train" and not has_loss):
+        elif any(given) or source != OWN:
             step.batch = sandbox.copied(args[0], 6)
 
         def rehearsed() -> Trace:
             first = iter(drawn) if streamed else sandbox.copied(args[0], 6)
             return rehearse(trainer, name, (first, *args[1:]), compiled=True)
 
-        if all(given) or has_loss is False:
+        if all(given) or source not in (None, OWN):
             output = run(*args)
         elif self._compiled:
             step.trace = None if streamed else rehearsed()
@@ -154,29 +153,35 @@ class Observer:
     def _tasks(
         self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool
     ) -> list[Task]:
-        """From the step itself, or if it evaluates without a loss, from the training step."""
-        key, wanted = (step.stage, step.loader), {"predictions": predictions, "rank": measure}
-        if step.trace is not None:
-            try:
-                tasks = self._reader.read(step.trace, training=training, **wanted)
-            except NoLoss:
-                if step.batch is None or step.stage == "train":
-                    raise
-            else:
-                self._has_loss[key] = True
-                return tasks
-        args = training_arguments(module, sandbox.copied(step.batch, 6))
-        trace = rehearse(module.trainer, "training_step", args, compiled=bool(self._compiled))
+        def read(name: str | None, predictions: bool = False, rank: bool = False) -> list[Task]:
+            trace = step.trace if name is None else self._borrowed(module, name, step.batch)
+            assert trace is not None
+            return self._reader.read(trace, training=training, predictions=predictions, rank=rank)
+
+        source = self._sources.get((step.stage, step.loader))
+        if source is None:
+            trains = step.stage == "train"
+            source = for_training(read) if trains else for_evaluation(read, training)
+            if not module.trainer.sanity_checking:
+                self._sources[step.stage, step.loader] = source
+        tasks = read(source.step, predictions, measure)
+        return [replace(task, notes=task.notes + source.notes) for task in tasks]
+
+    def _borrowed(self, module: Any, name: str, batch: Any) -> Trace:
+        args = arguments_for(getattr(module, name), sandbox.copied(batch, 6))
+        with sandbox.evaluating(module):
+            trace = rehearse(module.trainer, name, args, compiled=bool(self._compiled))
         if trace.fault:
-            raise NoLoss.after(trace.fault)
-        tasks = self._reader.read(trace, training=training, **wanted)
-        self._has_loss[key] = False
-        return [replace(task, notes=(*task.notes, _BORROWED)) for task in tasks]
+            raise LinbenchError(
+                f"linbench cannot read the task from this step, and {name} fails on its batch "
+                f"({brief(trace.fault)}). To say what to compare, pass {PAIR} and {PREDICT}."
+            )
+        return trace
 
     def _check_units(self, step: _Step, units: Units, training: Units | None) -> None:
         objections: list[LinbenchError | None] = []
         if step.stage == "train" and self._converts:
-            objections = [earlier.objection(units) for earlier in self._sanity_units]
+            objections = [it.objection(units) for it in self._sanity_units if not it.bends(units)]
             self._sanity_units = []
         elif training is not None:
             objections = [units.objection(training)]

@@ -40,12 +40,12 @@ def rehearse(trainer: Any, step: str, args: tuple, *, compiled: bool) -> Trace:
     return recorder.finish(output)
 
 
-def training_arguments(module: Any, batch: Any) -> tuple:
-    """What `training_step` takes for this batch."""
-    names = list(inspect.signature(module.training_step).parameters)
+def arguments_for(step: Callable, batch: Any) -> tuple:
+    """What the step takes for this batch."""
+    names = list(inspect.signature(step).parameters)
     if names[:1] == ["dataloader_iter"]:
         return (iter([(batch, 0, 0)]),)
-    return (batch, 0)[: len(names)]
+    return (batch, 0, 0)[: len(names) if "dataloader_idx" in names else min(len(names), 2)]
 
 
 class _Harmless(Recorder):

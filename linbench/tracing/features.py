@@ -62,7 +62,9 @@ def in_target_units(
         return values
     used = {n for step in steps for side in _statistics(*step) for n in side.ancestors()} - {main}
     return [
-        own if it.categories or it.node in used else _rescaled(own, steps, undo=bool(undone))
+        own
+        if not it.node.dtype.is_floating_point or it.node in used
+        else _rescaled(own, steps, undo=bool(undone))
         for it, own in zip(inputs, values, strict=True)
     ]
 

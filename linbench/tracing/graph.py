@@ -34,7 +34,7 @@ PRODUCTS = names("mul rmul imul multiply")
 QUOTIENTS = names("div truediv itruediv idiv divide true_divide")
 DIFFERENCES = names("sub rsub isub subtract")
 SUMS = DIFFERENCES | names("add radd iadd")
-FILLS = names("where masked_fill")
+FILLS = names("where masked_fill setitem index_put")
 
 
 class Call(NamedTuple):

@@ -14,7 +14,10 @@ from linbench.tracing.graph import (
     FILLS,
     JOINS,
     LAYOUTS,
+    PRODUCTS,
+    QUOTIENTS,
     SELECTIONS,
+    SUMS,
     Node,
     ancestors,
     describe,
@@ -24,6 +27,7 @@ from linbench.tracing.graph import (
 from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
 
 _ARRANGEMENTS = LAYOUTS | SELECTIONS | JOINS | names("pad")
+_ARITHMETIC = SUMS | PRODUCTS | QUOTIENTS
 _LOOKUPS = names("embedding getitem index_select")
 
 
@@ -43,7 +47,8 @@ def find_inputs(
     """
     walk = _Walk(target_forms[-1], decoders)
     entries, widths = _entries(outputs)
-    categories = [node for node in entries if node in widths]
+    categories = [node for node in entries if node in widths and node.data]
+    settings = _noise_settings(entries, target_forms[-1])
     front = walk.joined(walk.without_redundant(walk.back(set(entries) - set(categories))))
     found = _by_sample(walk, front, categories, target_forms)
     if found is None:
@@ -53,13 +58,18 @@ def find_inputs(
     samples = target.shape[0]
     inputs = [Input(_earliest(node.forms(), samples) or node) for node in front]
     inputs += [Input(_earliest(n.forms(), samples) or n, widths[n]) for n in categories]
+    inputs += [Input(node, widths.get(node, 0)) for node in settings]
     inputs = sorted(dict.fromkeys(inputs), key=lambda it: it.node.index)
 
+    longest = max(max(it.node.shape[1:], default=0) for it in inputs)
+
     def claim(it: Input) -> tuple:
+        """A series or field is likelier the main input than a few scalars or its covariates."""
         plain = it.node.shape[:1] == (samples,) and not it.categories
+        long = 2 * max(it.node.shape[1:], default=0) >= longest
         alike = len(it.node.shape) == len(target.shape)
         real = it.node.dtype.is_floating_point or it.node.dtype.is_complex
-        return plain, it.node.size > samples, real, alike, it.node.size
+        return plain, real, long, alike, it.node.size
 
     main = max(inputs, key=claim)
     return [main, *(it for it in inputs if it is not main)], target
@@ -85,18 +95,26 @@ def _moves_first_axis(node: Node) -> bool:
 
 
 def _entries(outputs: list[Node]) -> tuple[list[Node], dict[Node, int]]:
-    """The data that meets a parameter, and for what is looked up in a table, its length."""
+    """The data and noise that meet a parameter, and the length of any table that they index."""
     entries, widths = {}, {}
     for node in ancestors(outputs, lambda node: node.learned):
         for entry in node.parents if node.learned else ():
-            if entry.known:
+            if not entry.learned and (entry.data or entry.random):
                 entries[entry] = True
                 tables = [p for p in node.parents if p.learned and not p.data]
                 if node.op in _LOOKUPS and tables and not entry.dtype.is_floating_point:
                     widths[entry] = tables[0].shape[0]
-    if not entries:
+    if not any(entry.data for entry in entries):
         raise LinbenchError(HIDDEN)
     return list(entries), widths
+
+
+def _noise_settings(entries: list[Node], target: Node) -> list[Node]:
+    """Draws that corrupt the data and that the model is also told, such as a diffusion's time."""
+    corrupting = set(ancestors(entry for entry in entries if entry.data))
+    told = ancestors(entry for entry in entries if not entry.data)
+    shared = [node for node in told if node.random and node in corrupting and node is not target]
+    return [node for node in shared if not any(node in other.parents for other in shared)]
 
 
 def _by_sample(
@@ -180,14 +198,15 @@ class _Walk:
         if node.op in SELECTIONS:  # the tensor that the target is cut from holds the answer
             return node.parents[0].origin not in self._cut
         # What scales the target too must stay applied to the input.
-        return not any(
-            p.origin in self._scalers and p.origin.size < node.size for p in node.parents
-        )
+        shared = (p for p in node.parents if p.origin in self._scalers)
+        return node.op not in _ARITHMETIC or all(p.origin.size >= node.size for p in shared)
 
     def _is_task(self, node: Node) -> bool:
         """Whether the node corrupts data: with noise, or by mixing the target with other data."""
         drawn = node.random and not any(parent.random for parent in node.parents)
         if drawn or any(parent.random and not parent.data for parent in node.parents):
+            return True
+        if any(parent.learned for parent in node.parents):  # noise on a frozen layer's output
             return True
         data = [parent for parent in node.parents if parent.data]
         if len(data) < 2 or node.op in JOINS:

@@ -158,23 +158,43 @@ def _from_likelihood(likelihood: Likelihood, trace: Trace) -> Loss:
 
 
 def _with_penalty(loss: Loss, memo: Memo, place: int) -> Loss | None:
-    """The loss, if what follows its difference grows on both sides of zero."""
+    """The loss, with those ends of its tail that grow on both sides of zero. None if none does."""
+    root, ends = loss.tail.root, loss.tail.ends
     key = place, loss.shape[1:], *(node.op for node in loss.tail.path)
     if key not in memo:
-        for size in (0.01, 1.0, 100.0):
-            at = generic(loss.tail.root) * size
-            above, below = loss.tail.gradient(at), loss.tail.gradient(-at)
-            if above is None or below is None or above.any() or below.any():
-                memo[key] = _penalty(loss, size, above, below)
-                break
-        else:  # this batch is masked altogether
-            return loss if loss.tail.sides else None
-    return None if memo[key] is None else replace(loss, penalty=memo[key])
+        slopes = [_slopes(Tail(root, [end])) for end in ends]
+        if loss.tail.sides and all(it is not None and not it.above.any() for it in slopes):
+            return loss  # this batch is masked altogether
+        penalties = {at: _penalty(loss, it) for at, it in enumerate(slopes) if it is not None}
+        kept = [at for at, penalty in penalties.items() if penalty is not None]
+        memo[key] = kept, penalties[kept[0]] if kept else None
+    kept, penalty = memo[key]
+    tail = loss.tail if len(kept) == len(ends) else Tail(root, [ends[at] for at in kept])
+    return replace(loss, tail=tail, penalty=penalty) if kept else None
 
 
-def _penalty(loss: Loss, size: float, above: Tensor | None, below: Tensor | None) -> Penalty | None:
-    if above is None or below is None:
-        return None
+class _Slopes(NamedTuple):
+    size: float
+    above: Tensor
+    below: Tensor
+
+
+def _slopes(tail: Tail) -> _Slopes | None:
+    """At errors on either side of zero, the smallest that are outside any dead zone."""
+    found = None
+    for size in (0.01, 1.0, 100.0):
+        at = generic(tail.root) * size
+        above, below = tail.gradient(at), tail.gradient(-at)
+        if above is None or below is None:
+            return None
+        found = _Slopes(size, above, below)
+        if above.any() or below.any():
+            break
+    return found
+
+
+def _penalty(loss: Loss, slopes: _Slopes) -> Penalty | None:
+    size, above, below = slopes
     turns = (above.sgn() * below.sgn().conj()).real
     if (turns < 0).sum() <= 9 * (turns > 0).sum():
         return None

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 from torch import Tensor, nn
 
-from linbench.tracing.graph import Node, Trace, ancestors
+from linbench.tracing.graph import SELECTIONS, Node, Trace, ancestors
 from linbench.tracing.recorder import Recorder
 
 Predict = Callable[..., Any]
@@ -25,10 +25,14 @@ def narrowest_cut(trace: Trace, inputs: list[Node], outputs: list[Node], samples
     is taken to hold data, so the rank may be overstated but not understated. The inputs' own size
     is no limit here, since a category stands for more than one number.
     """
+    if len(outputs) > 1:  # pieces that a loss leaves out of one batch may count in the next
+        outputs = [node.parents[0] if node.op in SELECTIONS else node for node in outputs]
     sources = set(inputs)
     bypasses = _bypasses(trace, outputs, samples)
     nodes = ancestors([*outputs, *bypasses], lambda node: node not in sources)
-    nodes = [node for node in nodes if node.data or node.random]
+    # What all samples share, such as a grid, says nothing about any one of them.
+    shared = {node for node in inputs[1:] if node.size > 1 and node.shape[0] != inputs[0].shape[0]}
+    nodes = [node for node in nodes if (node.data or node.random) and node not in shared]
     entry = {node: 2 + 2 * place for place, node in enumerate(nodes)}  # its exit is entry + 1
     # Counting in a larger unit keeps a huge batch within the solver's 32 bits.
     unit = samples if sum(map(_numbers, outputs)) >= _UNCUT // 2 else 1

@@ -16,7 +16,16 @@ from torch.overrides import TorchFunctionMode
 
 from linbench.tracing import callers
 from linbench.tracing.fused import FUSED, fused_layers
-from linbench.tracing.graph import DIFFERENCES, SELECTIONS, Call, Likelihood, Node, Trace, names
+from linbench.tracing.graph import (
+    DIFFERENCES,
+    SELECTIONS,
+    SUMS,
+    Call,
+    Likelihood,
+    Node,
+    Trace,
+    names,
+)
 from linbench.tracing.ledger import Ledger
 from linbench.tracing.nested import Tap, flat_tensors, swapped, tensors_in
 
@@ -56,6 +65,7 @@ class Recorder(TorchFunctionMode):
         self._module, self._ledger = module, Ledger()
         self._log_probs: list[_LogProb] = []
         self._recent: deque[tuple[Node, Tensor]] = deque(maxlen=3)
+        self._frozen: set[Node] = set()
         self._lengths: set[int] = set()
         self._sizes: set[int] = set()
         self.follow(batch)
@@ -64,7 +74,8 @@ class Recorder(TorchFunctionMode):
         """Take these tensors as data."""
         with torch._C.DisableTorchFunction(), self._bookkeeping():
             for place, tensor in tensors_in(batch):
-                if self._ledger.find(tensor) is None:
+                known = self._ledger.find(tensor)
+                if known is None or not known.data:
                     self._lengths.update(tensor.shape[:1])
                     self._sizes.update([tensor.numel()] if tensor.ndim >= 2 else [])
                     node = self._ledger.bind(tensor, Node.of(tensor, place, data=True))
@@ -193,7 +204,17 @@ class Recorder(TorchFunctionMode):
         node = Node.of(tensor, op, parents, call=call, random=op in _DRAWS, learned=op == FUSED)
         if not (node.data or node.learned or node.random):
             node.parents, node.call = [], None
+        elif node.learned and self._corrupts(node):
+            node.learned = False
         return node
+
+    def _corrupts(self, node: Node) -> bool:
+        """Whether it adds noise to what only frozen parameters made, as a simulated sensor does."""
+        if node.op not in SUMS or not any(p.random and not p.learned for p in node.parents):
+            return False
+        used = [n for n in node.ancestors(lambda n: n.learned) if n.op == "parameter"]
+        frozen = bool(used) and self._frozen.issuperset(used) and node.data
+        return frozen and any(p.requires_grad for p in self._module.parameters())
 
     def _note(self, node: Node, tensor: Tensor) -> None:
         if not node.learned:
@@ -238,7 +259,9 @@ class Recorder(TorchFunctionMode):
             self._ledger.keep(node, tensor)
             return node
         if isinstance(tensor, nn.Parameter) or tensor.requires_grad:
-            return Node.of(tensor, "parameter", learned=True, value=tensor.detach())
+            node = Node.of(tensor, "parameter", learned=True, value=tensor.detach())
+            self._frozen.update([] if tensor.requires_grad else [node])
+            return node
         return Node.of(tensor, "constant")
 
     def _may_hold_data(self, tensor: Tensor) -> bool:

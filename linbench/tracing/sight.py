@@ -6,7 +6,7 @@ predicts each next step of it. A baseline that could look there would only copy.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -38,6 +38,7 @@ class Sight:
     Attributes:
         steps_axis: The axis of the targets along which only the last step counts.
         visible: By an input's position, which elements of a sample the baseline may get.
+        stepwise: Whether each of those steps reads only its own part of the inputs.
         sequential: Whether the rows of the batch are steps of a sequence, and not samples.
         rows_mix: Whether one row's prediction depends on other rows at all.
     """
@@ -45,6 +46,7 @@ class Sight:
     steps_axis: int | None = None
     visible: dict[int, Tensor] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    stepwise: bool = False
     sequential: bool = False
     rows_mix: bool = False
 
@@ -107,7 +109,7 @@ def _jacobian_reach(
         with differentiable():
             marks = zip(outputs, spread(marked.float()), strict=True)
             chosen = [
-                values[n].real * generic(n) * (mark != 0).reshape(n.shape) for n, mark in marks
+                values[n].real * generic(n).real * (mark != 0).reshape(n.shape) for n, mark in marks
             ]
             found = dict(zip(leaves, gradients(chosen, list(leaves.values())), strict=True))
         slopes = [found.get(node) for node in inputs]
@@ -125,16 +127,22 @@ def _compare(inputs: list[Tensor], targets: Tensor, reach: Reach) -> Sight:
         pairs = zip(reach(marked), inputs, strict=True)
         return [r.any(0) if r is not None and r.shape == x.shape else None for r, x in pairs]
 
-    axis, notes = _causal_axis(inputs, targets, seen)
+    causal = _causality(inputs, targets, seen)
+    axis = causal.steps_axis
     visible = {}
     counted = everything if axis is None else _last_step(targets, axis)
     for place, (own, read) in enumerate(zip(inputs, seen(counted), strict=True)):
         if read is None or read.all():
             continue
-        # The far past of the main input may only have faded, so it needs evidence.
-        if place or _misfit(own[:, ~read], targets.cpu()[:, counted[0].cpu()]) < 1:
+        # A zero slope can be chance, as behind a maximum, unless it hides an answer or a slab.
+        reconstructs = not place and axis is None and own.shape == targets.shape
+        misfit = _misfit(own[:, ~read], targets.cpu()[:, counted[0].cpu()])
+        if misfit < (1 if axis is not None else 1e-6) and not reconstructs:
             visible[place] = read
-    return Sight(axis, visible, notes + (_UNSEEN,) * bool(visible), sequential, rows_mix)
+        elif place and not (slabs := _slabs(read)).all():
+            visible[place] = slabs
+    notes = causal.notes + (_UNSEEN,) * bool(visible)
+    return replace(causal, visible=visible, notes=notes, sequential=sequential, rows_mix=rows_mix)
 
 
 def _rows(targets: Tensor, reach: Reach) -> tuple[bool, bool]:
@@ -147,10 +155,8 @@ def _rows(targets: Tensor, reach: Reach) -> tuple[bool, bool]:
     return True, reads_later is not None and not reads_later[1:].any()
 
 
-def _causal_axis(
-    inputs: list[Tensor], targets: Tensor, seen: Reach
-) -> tuple[int | None, tuple[str, ...]]:
-    """The axis along which only the last step reads something that an earlier step predicts."""
+def _causality(inputs: list[Tensor], targets: Tensor, seen: Reach) -> Sight:
+    """Look for an axis whose last step alone reads something that an earlier step predicts."""
     notes: tuple[str, ...] = ()
     for axis in (axis for axis in range(1, targets.ndim) if targets.shape[axis] > 1):
         last = _last_step(targets, axis)
@@ -159,12 +165,22 @@ def _causal_axis(
             if by_last is None or by_rest is None or not (late := by_last & ~by_rest).any():
                 continue
             earlier, final = (_misfit(own[:, late], answers[:, at]) for at in (~at_last, at_last))
+            remembers = bool((by_last & by_rest).any())
             if earlier < final / 4:
-                return axis, (LAST_STEP,)
+                return Sight(axis, notes=(LAST_STEP,), stepwise=not remembers)
             same_steps = own.shape[axis : axis + 1] == targets.shape[axis : axis + 1]
-            if own is inputs[0] and same_steps and (by_last & by_rest).any():
+            if own is inputs[0] and same_steps and remembers:
                 notes = (_CAUSAL,)
-    return None, notes
+    return Sight(notes=notes)
+
+
+def _slabs(read: Tensor) -> Tensor:
+    """The elements in no row, column or channel that is unread as a whole."""
+    kept = torch.ones_like(read) & read.any()
+    for axis in range(read.ndim):
+        along = read.movedim(axis, 0).reshape(read.shape[axis], -1).any(dim=1)
+        kept = kept & along.view(-1, *[1] * (read.ndim - axis - 1))
+    return kept
 
 
 def _last_step(targets: Tensor, axis: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Gather a step's losses by their target, and lay predictions and weights out as the target is."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,10 @@ class Scored(NamedTuple):
     predictions: Tensor
     weights: Tensor | None
     scale: Tensor | None
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Scored":
+        weights, scale = (part if part is None else change(part) for part in self[2:])
+        return Scored(change(self.targets), change(self.predictions), weights, scale)
 
 
 @dataclass
@@ -148,14 +153,21 @@ def _refines(later: Node, earlier: Node) -> bool:
     return earlier in after and any(p.op == "parameter" for n in layers for p in n.parents)
 
 
+def _linked(a: Node, b: Node) -> bool:
+    """Whether two predictions come from one run of the model, as the steps of a sequence do."""
+    first, second = ({n for n in it.ancestors() if n.learned and n.data} for it in (a, b))
+    return not first.isdisjoint(second)
+
+
 def _join_pieces(targets: list[Target]) -> list[Target] | None:
-    """Join the pieces of one tensor, as a loop over samples or channels cuts them, if any are."""
+    """Join the pieces of one tensor, as a loop over samples, channels or steps cuts them."""
     by_whole = defaultdict(list)
     for target in targets:
         if (source := target.terms[0].source).op in SELECTIONS:
             by_whole[source.parents[0].origin].append(target)
     for whole, pieces in by_whole.items():
-        if len(pieces) > 1 and sum(piece.terms[0].source.size for piece in pieces) == whole.size:
+        covers = sum(piece.terms[0].source.size for piece in pieces) == whole.size
+        if len(pieces) > 1 and (covers or _linked(*(p.terms[0].output for p in pieces[-2:]))):
             terms = [term for piece in pieces for term in piece.terms]
             for term in terms:
                 term.forms += term.source.parents[0].forms()

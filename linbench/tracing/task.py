@@ -24,13 +24,6 @@ from linbench.tracing.units import Units, encoded_output
 class NoLoss(LinbenchError):
     """The step compares no prediction with a target."""
 
-    @classmethod
-    def after(cls, fault: Exception) -> "NoLoss":
-        return cls(
-            "linbench saw no loss in this evaluation step, and training_step fails on its batch "
-            f"({brief(fault)}). To say what to compare, pass {PAIR} and {PREDICT}."
-        )
-
 
 class Match(NamedTuple):
     """The model's part in a task whose pair is given."""
@@ -50,6 +43,7 @@ class Task:
     scored: Scored
     rank: int | None
     units: Units
+    causal: bool  # whether only the last step counts
     description: str
     notes: tuple[str, ...]
 
@@ -98,13 +92,14 @@ class Reader:
     ) -> Match:
         outputs = [term.output for term in target.terms + target.rivals]
         own = target.scored(form)
-        scored = Scored(*(part if part is None else part.reshape(shape) for part in own))  # type: ignore[arg-type]
+        scored = own.each(lambda part: part.reshape(shape))
         inputs, sight = list[Input](), Sight()
         with suppress(LinbenchError):  # the user may have given the pair for this very reason
             inputs, by_sample = find_inputs(outputs, target.forms, [])
             if by_sample is form and form.shape == shape:
                 values = [features.values_of(given, shape[0]) for given in inputs]
-                sight = self._sight(inputs, values, target, form, own.targets).steps_only()
+                units = Units.of(target.terms[0])
+                sight = self._sight(inputs, values, target, form, own.targets, units).steps_only()
         scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
         nodes = [given.node for given in inputs]
         cut = narrowest_cut(trace, nodes, outputs, shape[0]) if rank else None
@@ -128,6 +123,7 @@ class Reader:
 
     def _task(self, trace: Trace, target: Target, training: Units | None, rank: bool) -> Task:
         first = target.terms[0]
+        units = Units.of(first)
         outputs = list(dict.fromkeys(encoded_output(term, training) for term in target.terms))
         decoding = [step for step in arithmetic(first.output) if step.index > outputs[0].index]
         decoders = [side for step in decoding for side in sides(step)]
@@ -137,7 +133,11 @@ class Reader:
 
         values = [features.values_of(given, samples) for given in inputs]
         values = features.in_target_units(inputs, values, outputs[0], form, decoding)
-        sight = self._sight(inputs, values, target, form, scored.targets)
+        sight = self._sight(inputs, values, target, form, scored.targets, units)
+        if _are_windows(sight, values, form):
+            values = [own.flatten(0, 1) for own in values]
+            scored = scored.each(lambda part: part.flatten(0, 1))
+            sight, samples = Sight(), len(values[0])
         joined, main_shape = features.join(sight.inputs(values))
         scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
 
@@ -148,22 +148,27 @@ class Reader:
             main_shape,
             _real(scored),
             narrowest_cut(trace, nodes, outputs, samples) if rank else None,
-            Units.of(first),
+            units,
+            sight.steps_axis is not None,
             f"{_named(nodes)}; target {describe(first.source)}, compared by {first.loss.name}",
             sight.notes,
         )
 
     def _sight(
-        self, inputs: list[Input], values: list[Tensor], target: Target, form: Node, answers: Tensor
+        self,
+        inputs: list[Input],
+        values: list[Tensor],
+        target: Target,
+        form: Node,
+        answers: Tensor,
+        units: Units,
     ) -> Sight:
-        key = tuple(own.shape[1:] for own in (*values, answers))
+        key = units.passes, *(own.shape[1:] for own in (*values, answers))
         if key not in self._sights:
             nodes = [given.node for given in inputs]
             moved = first_axis_moved(nodes[0]) or first_axis_moved(form)
-            sight = Sight()
-            if moved or not (len(inputs) == 1 and equal(values[0], answers)):
-                outputs = [term.loss.prediction for term in target.terms]
-                sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
+            outputs = [term.loss.prediction for term in target.terms]
+            sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
             if sight.sequential or (moved and sight.rows_mix):
                 raise samples_not_first(nodes[0])
             self._sights[key] = sight
@@ -192,6 +197,14 @@ def one_task(tasks: list[Task]) -> Task:
         scored=Scored(*(_stacked(column, targets) for column in columns)),  # type: ignore[arg-type]
         rank=max(chunk.rank or 0 for chunk in chunks) or None,
     )
+
+
+def _are_windows(sight: Sight, values: list[Tensor], target: Node) -> bool:
+    """Whether the second axis holds windows that the step cut, and each is a sample by itself."""
+    if sight.steps_axis != 1 or not sight.stepwise:
+        return False
+    shared = all(own.shape[:2] == target.shape[:2] for own in values)
+    return shared and any(node.op == "unfold" for node in target.ancestors())
 
 
 def _is_chunk_like(task: Task, first: Task) -> bool:

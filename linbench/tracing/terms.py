@@ -1,6 +1,6 @@
 """Follow each side of a loss back through masks and reshaping, to the tensors as they were."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from linbench.tracing.graph import (
     SUMS,
     Node,
     between,
+    names,
 )
 from linbench.tracing.losses import Loss
 from linbench.tracing.replay import (
@@ -24,6 +25,8 @@ from linbench.tracing.replay import (
     slope_and_offset,
 )
 from linbench.tracing.tail import is_binary
+
+_MASKINGS = PRODUCTS | FILLS | SELECTIONS | names("pack_padded_sequence")
 
 
 @dataclass(eq=False)
@@ -39,7 +42,7 @@ class Term:
     loss: Loss
     forms: list[Node]
     output: Node
-    gate: Node | None = field(default=None)
+    gate: Node | None = None
 
     @classmethod
     def of(cls, loss: Loss) -> "Term":
@@ -116,7 +119,7 @@ def _behind_shared_mask(output: Node, target: Node) -> tuple[Node, Node] | None:
     inner, guides = carrier(output), sides(output)
     if inner is None or output.op != target.op or len(target.parents) != len(guides) + 1:
         return None
-    masks = output.op in PRODUCTS | FILLS | SELECTIONS and any(guide.shape for guide in guides)
+    masks = output.op in _MASKINGS and any(guide.shape for guide in guides)
     if not masks and output.op != "pad":
         return None
     rest = list(target.parents)

@@ -1,13 +1,15 @@
 """The units that a loss works in, and how evaluation's are brought back to training's."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import Node, names
+from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SUMS, Node, names
 from linbench.tracing.remedies import PAIR, PREDICT
 from linbench.tracing.terms import Term, arithmetic, carrier
 
 _RESCALINGS = names("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow")
+_CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
+_ELEMENTWISE = _CURVES | SUMS | PRODUCTS | QUOTIENTS | names("clamp clip clamp_min relu")
 
 
 @dataclass(frozen=True)
@@ -20,32 +22,39 @@ class Units:
             checkpoints that did not record it.
         rescalings: How many shifts and scalings follow that.
         passes: How often the data goes through the model's last parameter.
+        curves: How many exponentials, logarithms and powers the prediction ends in.
     """
 
     target: str
     last_layer: str = ""
     rescalings: int = 0
     passes: int = 0
+    curves: int = 0
 
     @classmethod
     def of(cls, term: Term) -> "Units":
         done = [n.op for n in term.source.ancestors() if n.data and n.op in _RESCALINGS]
         steps = arithmetic(term.output)
         layer = _before(steps[-1]) if steps else term.output
-        return cls(", ".join(done), layer.op, len(steps), _passes(layer))
+        return cls(", ".join(done), layer.op, len(steps), _passes(layer), _curves(term))
 
     @classmethod
     def parse(cls, text: str) -> "Units":
         target, *rest = text.split("; ")
-        return cls(target, rest[0], int(rest[1]), int(rest[2])) if rest else cls(target)
+        return cls(target, rest[0], *map(int, rest[1:])) if rest else cls(target)
 
     def __str__(self) -> str:
-        return "; ".join(map(str, astuple(self)))
+        return "; ".join(map(str, vars(self).values()))
 
     def decodings(self, training: "Units") -> int:
         """How many of the prediction's last rescalings take it out of training's units."""
         same_model = self.last_layer == training.last_layer
         return max(self.rescalings - training.rescalings, 0) if same_model else 0
+
+    def bends(self, training: "Units") -> bool:
+        """Whether one stage transforms the target, and the other undoes that on the prediction."""
+        known = bool(training.last_layer)
+        return known and self.curves != training.curves and self.target != training.target
 
     def objection(self, training: "Units") -> LinbenchError | None:
         """Why a baseline that was fitted in training's units cannot be scored in these."""
@@ -53,6 +62,11 @@ class Units:
             return LinbenchError(
                 "Evaluation feeds the model its own predictions, and training does not, so the "
                 f"baseline was fitted for another task. Pass {PAIR} and {PREDICT} for one task."
+            )
+        if training.last_layer and self.curves > training.curves:
+            return LinbenchError(
+                "Evaluation passes its predictions through an exponential, logarithm or power that "
+                f"training does not. Pass {PAIR} and {PREDICT}, in the same units for both."
             )
         if self.target == training.target or self.decodings(training):
             return None
@@ -66,14 +80,23 @@ class Units:
 
 def encoded_output(term: Term, training: Units | None) -> Node:
     """The term's prediction, as it was while still in training's units."""
-    count = Units.of(term).decodings(training) if training else 0
-    return _before(arithmetic(term.output)[count - 1]) if count else term.output
+    steps = arithmetic(term.output)
+    count = Units.of(term).decodings(training) if training and steps else 0
+    return _before(steps[count - 1]) if count else term.output
 
 
 def _before(step: Node) -> Node:
     inner = carrier(step)
     assert inner is not None
     return inner.origin
+
+
+def _curves(term: Term) -> int:
+    count, node = int(term.loss.link == "exp"), term.output
+    while node.op in _ELEMENTWISE and carrier(node) is not None:
+        count += node.op in _CURVES
+        node = _before(node)
+    return count
 
 
 def _passes(output: Node) -> int:

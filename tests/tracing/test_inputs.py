@@ -49,6 +49,32 @@ def test_a_mask_that_the_model_applies_still_hides_the_target():
     assert_close(seen.weights, 1 - mask)
 
 
+def test_a_diffusions_time_is_an_input():
+    def step(net, x):
+        time, noise = torch.randint(5, (12,)), torch.randn_like(x)
+        noisy = x + time[:, None] * noise
+        given.append(torch.cat([noisy, F.one_hot(time, 5)], 1))
+        return F.mse_loss(net(noisy, time), noise)
+
+    net, given = Wired(lambda m, x, t: m.a(x) + m.b(t), a=nn.Linear(8, 8), b=nn.Embedding(5, 8)), []
+    assert_close(read(step, net, X).inputs, given[0])
+
+
+def test_a_frozen_sensor_with_noise_belongs_to_the_task():
+    def step(net, x):
+        given.append(net[0](x) + 0.1 * torch.randn(12, 4))
+        return F.mse_loss(net[1](given[0]), x)
+
+    net, given = nn.ModuleList([nn.Linear(8, 4).requires_grad_(False), nn.Linear(4, 8)]), []
+    assert_close(read(step, net, X).inputs, given[0])
+
+
+def test_what_a_maximum_passes_over_by_chance_is_not_withheld():
+    net = nn.Sequential(nn.MaxPool1d(4), nn.Linear(2, 8))
+    seen = read(lambda net, x: F.mse_loss(net(x), x), net, X[:3])
+    assert seen.targets is seen.inputs
+
+
 def spread(x):
     return x.abs().mean(1, keepdim=True)
 
@@ -109,6 +135,13 @@ def test_causality_is_found_behind_batch_norm_and_a_layer_of_zeros():
     seen = read(lambda net, s: F.mse_loss(net(s[..., :-1]), s[..., 1:]), net, SERIES.mT)
     assert_close(seen.weights[0, 0], torch.arange(8) == 7)
     assert net[1].num_batches_tracked == 1
+
+
+def test_a_model_that_shifts_its_own_input():
+    net = Wired(lambda m, x: m.a(F.pad(x, (0, 0, 1, -1))), a=CAUSAL["recurrent"]())
+    seen = read(lambda net, x: F.mse_loss(net(x), x), net, SERIES)
+    assert_close(seen.inputs, F.pad(SERIES[:, :-1], (0, 0, 0, 1)))
+    assert_close(seen.weights[0, :, 0], torch.arange(9) == 8)
 
 
 def test_a_model_that_sees_the_future_or_predicts_something_else_keeps_all_steps():
@@ -174,10 +207,11 @@ def test_sliding_windows():
     assert seen.notes == ()
 
 
-def test_windows_cut_in_the_step_are_the_samples():
+@pytest.mark.parametrize("merged", [True, False])
+def test_windows_cut_in_the_step_are_the_samples(merged):
     def step(net, series):
-        windows = series.unfold(1, 16, 1).flatten(0, 1)
-        return F.mse_loss(net(windows[:, :8]), windows[:, 8:])
+        windows = series.unfold(1, 16, 1).flatten(0, int(merged))
+        return F.mse_loss(net(windows[..., :8]), windows[..., 8:])
 
     seen = read(step, NARROW, draw(2, 60))
     assert (seen.inputs.shape, seen.rank) == ((90, 8), 2)

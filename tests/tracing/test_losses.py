@@ -1,10 +1,13 @@
 """Whatever the loss, the prediction, the target and the weight of each element are found."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import distributions as D
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils.rnn import pack_padded_sequence
 from torchmetrics.functional.image import structural_similarity_index_measure as ssim
 
 from linbench import LinbenchError
@@ -15,6 +18,13 @@ X, Y = draw(12, 5, 4), draw(12, 5, 3)
 MASK = draw(12, 5, 3, seed=1) > -0.5
 NET = nn.Linear(4, 3)
 LATITUDE = torch.linspace(0.2, 1.8, 5)[:, None]
+
+
+def blanked(values, mask):
+    values = values.clone()
+    values[~mask] = 0
+    return values
+
 
 MASKED = {
     "product": lambda p, y, m: ((p - y) ** 2 * m).sum() / m.sum(),
@@ -37,6 +47,7 @@ MASKED = {
     "prediction blended": lambda p, y, m: F.mse_loss(p * m + y * ~m, y),
     "prediction blanked": lambda p, y, m: F.mse_loss(p * m.float(), y),
     "assigned": lambda p, y, m: (p - y).index_put_((~m,), torch.tensor(0.0)).square().mean(),
+    "both assigned": lambda p, y, m: F.mse_loss(blanked(p, m), blanked(y, m)),
     "likelihood": lambda p, y, m: -(D.StudentT(3, p, p.exp()).log_prob(y) * m).mean(),
     "relative": lambda p, y, m: ((p - y).abs() * (m / y.abs())).mean(),
 }
@@ -91,6 +102,21 @@ def test_weights(loss, expected):
     assert_close(seen.predictions[counted], NET(X)[counted])
 
 
+@pytest.mark.parametrize("packed", [False, True])
+def test_sequences_of_several_lengths(packed):
+    def step(net, x, y, lengths):
+        output = net(x)
+        if packed:
+            pack = partial(pack_padded_sequence, batch_first=True, enforce_sorted=False)
+            return F.mse_loss(pack(output, lengths).data, pack(y, lengths).data)
+        return sum(F.mse_loss(output[i, :n], y[i, :n]) for i, n in enumerate(lengths.tolist()))
+
+    lengths = torch.arange(12) % 3 + 2
+    seen = read(step, NET, X, Y, lengths)
+    assert_close(seen.weights, (torch.arange(5) < lengths[:, None])[..., None].expand(Y.shape))
+    assert seen.rank == 15
+
+
 def pinball(error, level):
     return torch.max(level * error, (level - 1) * error).mean()
 
@@ -100,6 +126,7 @@ PLAIN = {
     "log-cosh": lambda p, y: (p - y).cosh().log().mean(),
     "pinball": lambda p, y: pinball(y - p, 0.5),
     "dead zone": lambda p, y: ((p - y).abs() - 0.3).relu().mean(),
+    "less its mean": lambda p, y: (error := p - y).square().mean() - 0.85 * error.mean() ** 2,
     "hardest": lambda p, y: (p - y).square().flatten().topk(20).values.mean(),
     "relative norm": lambda p, y: ((p - y).flatten(1).norm(dim=1) / y.flatten(1).norm(dim=1)).sum(),
     "percentage": lambda p, y: ((p - y).abs() / (p.abs() + y.abs())).mean(),
