@@ -161,9 +161,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     @override
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._run.reports:
-            with self._warning_only():
-                if loop.weights_digest(pl_module) != self._scored_weights:
-                    self._run.add_note(voice.WEIGHTS_MOVED)
+            if loop.weights_digest(pl_module) != self._scored_weights:
+                self._run.add_note(voice.WEIGHTS_MOVED)
             self._conclude(trainer)
         elif self._run.baselines is not None:
             floor = self._run.baselines.floor_mse

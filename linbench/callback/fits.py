@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary, ref
 from linbench.callback import checkpoint
 from linbench.callback.beside import SideFiles
 from linbench.callback.checkpoint import State
+from linbench.callback.loop import weights_digest
 from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
@@ -21,6 +22,7 @@ class Fit:
     run: Comparison
     files: SideFiles = field(default_factory=SideFiles)
     digests: set[str] = field(default_factory=set)  # by which it knows its own checkpoints
+    weights: set[str] = field(default_factory=set)  # digests of those known to come from it
     _saved: tuple[Baselines, State] | None = None
 
     def state(self) -> State:
@@ -54,6 +56,7 @@ class Summary(NamedTuple):
     units: str | None
     reports: dict[int, Report]
     digests: set[str]
+    weights: set[str]
     fits: int
 
 
@@ -79,14 +82,16 @@ class Fits:
 
     def begin(self, module: Any, team: Team, *, fitting: bool) -> None:
         self._module, self._team, self.restored = ref(module), team, False
-        self._sure, self._before = module in self._by_module, None
-        own = self.of(module)
+        own, self._before = self.of(module), None
         if fitting:
             self.current.retire()
             self._before = own
             self._switch(self._another())
-        else:
-            self.current, own.run.team = own, team
+            return
+        weights = weights_digest(module)
+        known = [fit for fit in (own, *self._known()) if weights in fit.weights]
+        self.current, self._sure = known[0] if known else own, bool(known)
+        self.current.run.team = team
 
     def end(self) -> None:
         """A fit that trained on nothing leaves the earlier baseline in place."""
@@ -95,12 +100,14 @@ class Fits:
         if before is not None and run.pairs is None and run.baselines is None:
             self._count -= 1
             self._switch(before)
+        elif self._sure and (module := self._module()) is not None:
+            self.current.weights.add(weights_digest(module))
 
     def restore(self, state: State) -> None:
         self.restored = True
         if self._before is None:
             # A fit's own last baseline has seen at least as much as those in its checkpoints.
-            known = [fit for fit in (self.current, *self._by_module.values()) if fit.saved(state)]
+            known = [fit for fit in self._known() if fit.saved(state)]
             self._switch(known[0] if known else self._another())
             if self.current.run.baselines is not None:
                 return
@@ -110,20 +117,24 @@ class Fits:
 
     def lose_track(self) -> None:
         """The module now has weights of unknown origin."""
-        self._by_module.pop(self._module(), None)
         self._sure = False
 
     def summary(self) -> Summary:
-        run = self.current.run
-        return Summary(run.baselines, run.units, run.reports, self.current.digests, self._count)
+        fit, run = self.current, self.current.run
+        return Summary(run.baselines, run.units, run.reports, fit.digests, fit.weights, self._count)
 
     def adopt(self, summary: Summary) -> None:
         self._by_module.clear()
-        self.current = Fit(run := self._new(), digests=set(summary.digests))
+        self.current = Fit(
+            run := self._new(), digests=set(summary.digests), weights=set(summary.weights)
+        )
         if summary.baselines is not None:
             run.restore(summary.baselines, summary.units)
         run.reports.update(summary.reports)
         self._count = summary.fits
+
+    def _known(self) -> list[Fit]:
+        return [self.current, *self._by_module.values()]
 
     def _another(self) -> Fit:
         self._count += 1

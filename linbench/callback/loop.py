@@ -38,7 +38,10 @@ def logging_step(trainer: Any) -> int:
 
 def weights_digest(module: nn.Module) -> str:
     """Of a spread of each parameter's numbers: enough to tell that the weights have moved."""
-    flat = [p.detach().flatten() for p in module.parameters() if type(p) is nn.Parameter]
-    spread = [p[:: len(p) // _SAMPLED + 1].real.float() for p in flat] or [torch.zeros(0)]
-    joined = torch.cat([numbers.to(spread[0].device) for numbers in spread])
-    return xxh3_64_hexdigest(joined.cpu().numpy().tobytes())
+    try:
+        flat = [p.detach().flatten() for p in module.parameters() if type(p) is nn.Parameter]
+        spread = [p[:: len(p) // _SAMPLED + 1].real.float() for p in flat]
+        joined = torch.cat([numbers.to(spread[0].device) for numbers in spread])
+        return xxh3_64_hexdigest(joined.cpu().numpy().tobytes())
+    except (RuntimeError, TypeError, ValueError):  # none, sparse, or on a device that has failed
+        return ""

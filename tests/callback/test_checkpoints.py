@@ -166,6 +166,18 @@ def test_each_fold_keeps_its_own_baseline(weights_only):
         assert "several fits" in scored(System(), TEST, callback=callback).report.notes[0]
 
 
+def test_the_weights_and_not_the_object_tell_the_fold():
+    callback, first, second = OptimalBaselineCallback(), System(), System()
+    trainer(callback).fit(first, loader(TRAIN))
+    trainer(callback).fit(second, loader(VAL))
+    second.load_state_dict(first.state_dict())
+    report = scored(second, TEST, callback=callback).report
+    assert (report.baseline_mse, report.notes) == (pytest.approx(pca_mse(TRAIN, TEST, 3)), ())
+    second.load_state_dict(System().state_dict())
+    with pytest.warns(UserWarning, match="several fits"):
+        scored(second, TEST, callback=callback)
+
+
 def test_an_earlier_folds_trainer_saves_its_own_baseline():
     callback = OptimalBaselineCallback()
     (first := trainer(callback)).fit(System(), loader(TRAIN))
