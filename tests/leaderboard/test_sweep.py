@@ -147,6 +147,13 @@ def test_ddp_gives_one_row_from_submit_and_from_a_sweep(cli):
     assert len(Board("linbench-board").read().results) == 1
 
 
+def test_ddp_spawn_reports_the_epochs_that_ran():
+    options = "--accelerator cpu --devices 2 --strategy ddp_spawn --epochs 2 --json".split()
+    task = "--task", "synthetic-market/autoencode"
+    said = python("-m", "linbench", "submit", "affine", *task, *options)
+    assert json.loads(said.stdout)["train_epochs"] == 2
+
+
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
 def test_precision_passes_through(enter, precision):
     plain, other = enter("affine"), enter("affine", trainer={"precision": precision})

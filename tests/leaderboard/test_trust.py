@@ -17,7 +17,7 @@ from linbench.leaderboard.results.standings import standings
 from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.tasks import TASKS
 from tests.leaderboard import entries
-from tests.processes import ROOT
+from tests.processes import ROOT, python
 
 
 def only_file():
@@ -129,13 +129,14 @@ def test_a_weakened_baseline_stands_out_from_the_others(enter, cli):
 
 def test_code_in_a_board_may_be_mended_and_edited(enter, cli):
     Path("board").mkdir()
+    Path("board/neighbour.py").write_text("from torch.nn import Linear")
     for width, comment in [(9, ""), (4, ""), (4, "# and now a comment")]:
         Path("board/mine.py").write_text(
-            f"import torch\nnet = lambda spec: torch.nn.Linear({width}, 4)\n{comment}"
+            f"import neighbour\nnet = lambda spec: neighbour.Linear({width}, 4)\n{comment}"
         )
         with warnings.catch_warnings(action="ignore"):
             comment or enter("board/mine.py:net")
-    said = cli("verify", "--rerun", "--board", "board").out
+    said = python("-m", "linbench", "verify", "--rerun", "--board", "board").stdout
     assert ("when rerun" in said, "mine.py was edited" in said) == (True, True)
 
 

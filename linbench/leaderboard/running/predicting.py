@@ -28,13 +28,12 @@ class Predicted(NamedTuple):
     alone: bool = False  # each sample had to be a batch of its own
 
 
-def first_rank(model: nn.Module, train: Split) -> int | None:
-    """The rank on one batch. Lazy layers take their shapes here."""
-    inputs, targets = (side[:_BATCH] for side in train)
+def rehearse(model: nn.Module, train: Split) -> int | None:
+    """The rank on one training batch. A model that cannot be scored fails here, before training."""
+    batch = Split(*(side[:_BATCH] for side in train))
     with sandbox.evaluating(model), sandbox.eagerly(sandbox.is_compiled(model)):
-        output, rank = traced_call(_forward, model, _copy_for(model, inputs))
-    _finite(_output(output, targets.shape), "The model's predictions")
-    return rank
+        model(_copy_for(model, batch.inputs))  # lazy layers take their shapes, and keep them
+    return predict(model, batch, train).rank
 
 
 def predict(model: nn.Module, split: Split, train: Split) -> Predicted:

@@ -1,6 +1,7 @@
 """Check a result by running its entry again."""
 
 import math
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +62,8 @@ def submitted_code(board: Board, result: Result, reference: str | None) -> str |
         return reference
     if (path := board.code(result, home)) is None:
         raise LinbenchError(f"its code, {home}, is missing from the board or has changed")
+    if original := within(board.folder, home):
+        sys.path.append(str(original.parent))  # a copy has none of the neighbours that it imports
     return f"{path}:{name}"
 
 

@@ -140,7 +140,7 @@ def _build(entry: Entry, data: TaskData, weights: trained.Weights | None) -> tup
     if weights is not None:
         trained.load_weights(model, weights)
     else:
-        run.rank = predicting.first_rank(model, train)
+        run.rank = predicting.rehearse(model, train)
         run.outside = provenance.outside_weights(built, train)
     return model, run
 
@@ -148,7 +148,7 @@ def _build(entry: Entry, data: TaskData, weights: trained.Weights | None) -> tup
 def _predict(model: nn.Module, data: TaskData, run: _Run) -> None:
     """Only samples of the training size tell the rank, and only test samples must be possible."""
     train = data.splits["train"]
-    ranks = [] if data.has_training_size("test") else [predicting.first_rank(model, train)]
+    ranks = [] if data.has_training_size("test") else [predicting.rehearse(model, train)]
     for name, split in data.scored.items():
         usual = data.has_training_size(name)
         try:

@@ -17,6 +17,7 @@ from linbench.errors import LinbenchError
 from linbench.leaderboard.results.result import Reference, SampleErrors
 from linbench.leaderboard.running.references import ClosedForm
 from linbench.leaderboard.running.splits import TaskData
+from linbench.leaderboard.sources import one_line
 from linbench.metrics.errors import sample_errors
 from linbench.metrics.factors import explained_variance
 
@@ -81,7 +82,7 @@ class Judge:
         exact = ["No gap is given, because the baseline's error is only rounding."]
         return {key: getattr(report, key) for key in shared} | {
             "metrics": metrics,
-            "notes": exact * (report.gap is None) + list(report.notes),
+            "notes": exact * (report.gap is None) + [one_line(it) for it in report.notes],
             # Scored as a model, the baseline runs in other batches, which may round differently.
             "references": [baseline.model_copy(update={"mse": report.baseline_mse}), *others],
             "curve": [(r, float(f"{curve[r]:.5g}")) for r in sorted(ranks) if 1 <= r <= last],

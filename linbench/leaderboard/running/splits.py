@@ -71,8 +71,9 @@ class TaskData:
         sides = zip(self.splits[name], self.splits["train"], strict=True)
         return all(side.shape[1:] == trained.shape[1:] for side, trained in sides)
 
-    @cached_property
+    @property
     def arrays(self) -> dict[str, np.ndarray]:
+        """Views, made anew each time: ddp_spawn moves tensors, and frees the memory they had."""
         return {
             f"{name}_{side}": values.numpy()
             for name, split in self.splits.items()

@@ -115,7 +115,10 @@ def train(
             enable_checkpointing=saves,
         )
         start = time.perf_counter()
-        trainer.fit(system, splits.train_dataloader(), splits.val_dataloader())
+        if older:  # its Trainer does not know this kind of DataModule
+            trainer.fit(system, splits.train_dataloader(), splits.val_dataloader())
+        else:  # loaders cannot follow into ddp_spawn
+            trainer.fit(system, datamodule=splits)
         return Trained(int(count.read_text()) if count.exists() else 0, time.perf_counter() - start)
 
 
