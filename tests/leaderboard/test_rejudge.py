@@ -45,6 +45,14 @@ def test_another_baseline_judges_as_a_new_submission_would(enter, cli, version):
     assert "Problems: 0" in cli("verify", "--board", "board").out
 
 
+def test_a_row_under_two_versions_is_judged_once(enter, cli):
+    enter("affine", task=register())
+    for options in ({}, {"noise_std": 0.1}):
+        register(version=2, **options)
+        assert "Judged anew: 1" in cli("rejudge", "--board", "board").out
+    assert sorted(result.task_version for result in results()) == [1, 2]
+
+
 def test_a_task_file_that_has_changed(enter, cli):
     enter("entries.py:Net")
     code = Path("entries.py").read_text().replace("rank=2, epochs=2", "rank=2, epochs=1, version=2")

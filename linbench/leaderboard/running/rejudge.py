@@ -34,12 +34,13 @@ class Rejudge:
         Under a new version of the task, the old result stays beside the new one.
         """
         again = self._judged(result)
-        if any(_same_judgement(again, other) for other in self._board.namesakes(result).values()):
-            return None
-        self._board.add(again)
-        if again.task_version == result.task_version:
+        others = self._board.namesakes(result) | {path: result}
+        current = [file for file, other in others.items() if _same_judgement(again, other)]
+        if not current:
+            self._board.add(again)
+        if path not in current and again.task_version == result.task_version:
             self._board.remove(path)
-        return again
+        return None if current else again
 
     def _judged(self, result: Result) -> Result:
         if not result.sample_errors or result.data is None:
