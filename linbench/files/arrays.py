@@ -82,7 +82,7 @@ def read_labelled(
         return _read_text(path, name, layout)
     try:
         if form == "Parquet":
-            return _read_parquet(path, name, layout)
+            return _read_parquet(path, name, layout, check)
         module, function = _READERS[form].split(".")
         reader = getattr(importlib.import_module(f"linbench.files.{module}"), function)
         with ExitStack() as stack:
@@ -112,11 +112,16 @@ def _read_text(path: Path, name: str | None, layout: Layout) -> Labelled:
     return _oriented(from_table(table, layout, columns), layout)
 
 
-def _read_parquet(path: Path, name: str | None, layout: Layout) -> Labelled:
+def _read_parquet(
+    path: Path, name: str | None, layout: Layout, check: SizeCheck | None
+) -> Labelled:
     from linbench.files.columns import from_frame
 
     with import_extra("pyarrow.parquet", "parquet").ParquetFile(path) as file:
-        _require_memory(path, 8 * file.metadata.num_rows * file.metadata.num_columns)
+        shape = file.metadata.num_rows, file.metadata.num_columns
+        if check and name is None:
+            check(shape, 8 * math.prod(shape))
+        _require_memory(path, 8 * math.prod(shape))
         frame = file.read(use_pandas_metadata=True).to_pandas()
     return _oriented(from_frame(str(path), frame, layout, name), layout)
 

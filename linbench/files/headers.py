@@ -21,6 +21,9 @@ def take_header(table: Table, header: bool | int | None) -> list[str]:
     width = table.grid.shape[1]
     # A header names most columns; pandas may add a row for the index.
     written = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1]
+    if written and len(table.grid) > 1 and {*table.grid[0]} <= {"", "-", "–"}:  # a row of units
+        table.notes.append(Row(table.lines.pop(0), list(table.grid[0])))
+        table.grid = table.grid[1:]
     if header is None or header is True:
         count, doubt = _rows_of_numbers(table, bool(written))
         count = max(count, bool(header))
@@ -114,4 +117,6 @@ def _may_be_header(values: np.ndarray, named: bool) -> bool:
 
     if is_axis(values[0]) and 2 * sum(map(is_axis, values[1:])) < len(values) - 1:
         return True
-    return not named and len(values) > 3 and _stands_apart(values[0], values[1:])
+    round_numbers = not (values[0] % 1 > 0).any() and (values[1:] % 1 > 0).mean() > 0.5
+    apart = len(values) > 3 and _stands_apart(values[0], values[1:])
+    return not named and (apart or (round_numbers and _is_ordered(values[0])))

@@ -36,7 +36,7 @@ def test_a_header_of_numbers_is_no_sample(header):
     assert len(read_array(name, header=False)) > 6
 
 
-@pytest.mark.parametrize("header", ["0.2,0.4,0.6,0.8", "10384,10147,10865,10020"])
+@pytest.mark.parametrize("header", ["0.2,0.4,0.6,0.8", "0,1,2,5", "10384,10147,10865,10020"])
 def test_a_row_that_may_be_a_header_is_named(header):
     with pytest.warns(UserWarning, match="line 1 looks like a header.*--header"):
         assert len(read_array(write(f"{header}\n{BODY}"))) == 7
@@ -74,6 +74,24 @@ def test_dates_are_no_features(name, column, place):
     np.testing.assert_array_equal(found.labels, DAYS)
 
 
+def test_a_date_may_be_spread_over_columns():
+    frame = (
+        pd.DataFrame(VALUES).add_prefix("v").assign(Year=DAYS.year, Month=DAYS.month, Day=DAYS.day)
+    )
+    with pytest.warns(UserWarning, match=r"5 \(Year\), 6 \(Month\), 7 \(Day\)"):
+        found = read_labelled(write(frame.to_csv(index=False)))
+    np.testing.assert_array_equal(found.values, VALUES)
+    np.testing.assert_array_equal(found.labels, DAYS)
+
+
+@pytest.mark.parametrize("column", [SECONDS[[3, 0, 5, 1, 4, 2]], range(45000, 45006)])
+def test_a_column_that_may_be_time_is_named(column):
+    name = write(pd.DataFrame({"a": VALUES[:, 0], "x": column}).to_csv(index=False))
+    with pytest.warns(UserWarning, match=r"column 2 \(x\) looks like a time.*--drop or --keep"):
+        assert read_array(name).shape == (6, 2)
+    assert read_array(name, keep=["x"]).shape == (6, 2)
+
+
 def test_a_column_is_time_only_if_it_runs_steadily_and_may_be_kept():
     assert read_array(write("T,P\n293.1,1\n295.4,5\n290.2,2\n")).shape == (3, 2)
     with pytest.warns(UserWarning, match=r"column 1 \(t\).*--keep"):
@@ -94,6 +112,11 @@ def test_a_column_is_time_only_if_it_runs_steadily_and_may_be_kept():
 def test_whitespace_of_any_kind_parts_columns(text):
     with warnings.catch_warnings(action="ignore"):
         assert read_array(write(text)).tolist() == [[1, 100, 250], [2, 110, 260], [4, 120, 275]]
+
+
+def test_a_row_of_dashes_under_the_header_is_no_sample():
+    with pytest.warns(UserWarning, match="not read as data: line 2"):
+        np.testing.assert_array_equal(read_array(write(f"a,b,c,d\n-,-,-,-\n{BODY}")), VALUES)
 
 
 def test_a_header_shows_that_spaces_mark_thousands():
