@@ -136,3 +136,32 @@ def test_a_bad_value_is_located(bad):
 def test_bad_input_is_refused_at_once(inputs, options, message):
     with pytest.raises(LinbenchError, match=message):
         ArrayDataModule(inputs, **options)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, torch.tensor, xr.DataArray])
+def test_samples_may_lie_along_a_numbered_axis(kind):
+    values = np.arange(24.0).reshape(2, 3, 4)
+    data = ArrayDataModule({"train": kind(values)}, {"train": np.arange(4)}, sample_dim=-1)
+    np.testing.assert_array_equal(data.split("train").inputs, values.transpose(2, 0, 1))
+    with pytest.raises(LinbenchError, match=r"no (axis|dimension) 3"):
+        ArrayDataModule(kind(values), sample_dim=3)
+
+
+def test_a_mask_lets_values_be_missing():
+    nan = np.nan
+    splits = {"train": [[1, nan, 2], [3, nan, nan]], "test": [[nan, 7, 5]]}
+    data = ArrayDataModule(splits, mask=True)
+    assert [part.tolist() for part in next(iter(data.loader("test")))] == [
+        [[2, 0, 5]],
+        [[2, 0, 5]],
+        [[False, False, True]],
+    ]
+    with pytest.warns(UserWarning, match="always missing|1 of 4 values"):
+        assert data.split("train").inputs.tolist() == [[1, 0, 2], [3, 0, 2]]
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, xr.DataArray])
+def test_labels_in_another_order_get_a_warning(kind):
+    frame = pd.DataFrame(np.ones((20, 2)), pd.date_range("2024-01-01", periods=20))
+    with pytest.warns(UserWarning, match="different orders"):
+        ArrayDataModule(kind(frame), kind(frame[::-1]))
