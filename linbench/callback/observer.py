@@ -92,7 +92,7 @@ class Observer:
         if step is None:
             return None
         measure = rank and self._rank is None
-        with sandbox.own_randomness(module):
+        with sandbox.own_randomness(module, torch_only=self._pair is self._predict is None):
             if self._pair is None:
                 training = Units.parse(units) if units is not None and self._converts else None
                 seen = self._traced(module, step, training, predictions, measure)

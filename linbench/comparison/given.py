@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -80,29 +81,37 @@ class Predictor:
         """The observation with the model's part. The model runs only if something needs it."""
         seen = given.seen
         key = seen.inputs.shape[1:], seen.targets.shape[1:]
-        traced = rank or key not in self._sights
-        if predictions or traced or self._masks:
-            inputs = swapped(given.inputs, Tensor, lambda own: own.detach().clone())
-            recorder = Recorder(inputs, module)
-            sources = [recorder.node(part) for part in _parts(inputs)] if traced else []
-            recorder.follow(given.occasion.batch if traced else None)
-            with sandbox.evaluating(module), sandbox.eagerly(compiled):
-                with recorder.recording() if traced else torch.no_grad():
-                    found = self._call(module, inputs, given.occasion)
-                output, mask = self._output(found, inputs, seen.targets)
-                node = recorder.node(output)
-                followed = traced and node.data and not recorder.trace.fault
-                if key not in self._sights:
-                    self._sights[key] = _sight(sources, node, seen) if followed else Sight()
-            cut = narrowest_cut(recorder.trace, sources, [node], len(output)) if followed else None
-            seen = replace(seen, predictions=output.detach().reshape(seen.targets.shape), rank=cut)
-            self._masks = mask is not None
-            if mask is not None:
-                seen = seen.weighted(_as_weights(mask, seen.targets, "predict="))
-        sight = self._sights[key]
+        needed, first = predictions or rank or self._masks, key not in self._sights
+        if needed or first:
+            # A first call that only looks for a mask or causality need not succeed.
+            optional = nullcontext() if needed else suppress(LinbenchError)
+            with sandbox.evaluating(module), sandbox.eagerly(compiled), optional:
+                seen, sight = self._run(module, given, traced=rank or first, examined=first)
+                self._sights.setdefault(key, sight)
+        sight = self._sights.setdefault(key, Sight())
         if sight.steps_axis is None or seen.weights is not None:
             return seen
         return seen.weighted(sight.weights(None, seen.targets), sight.notes)
+
+    def _run(
+        self, module: nn.Module, given: Given, *, traced: bool, examined: bool
+    ) -> tuple[Observation, Sight]:
+        seen, sight = given.seen, Sight()
+        inputs = swapped(given.inputs, Tensor, lambda own: own.detach().clone())
+        recorder = Recorder(inputs if traced else None, module)
+        sources = [recorder.node(part) for part in _parts(inputs) if traced]
+        recorder.follow(given.occasion.batch if traced else None)
+        with recorder.recording() if traced else nullcontext():
+            found = self._call(module, inputs, given.occasion)
+        output, mask = self._output(found, inputs, seen.targets)
+        if traced and (node := recorder.node(output)).data and not recorder.trace.fault:
+            seen = replace(seen, rank=narrowest_cut(recorder.trace, sources, [node], len(output)))
+            sight = _sight(sources, node, seen) if examined else sight
+        seen = replace(seen, predictions=output.detach().reshape(seen.targets.shape))
+        self._masks = mask is not None
+        if mask is not None:
+            seen = seen.weighted(_as_weights(mask, seen.targets, "predict="))
+        return seen, sight
 
     def _call(self, module: nn.Module, inputs: Any, occasion: Occasion) -> Any:
         if self._predict is not None:

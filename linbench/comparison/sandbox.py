@@ -44,10 +44,13 @@ def _own_host_randomness() -> Iterator[None]:
 
 
 @contextmanager
-def own_randomness(module: nn.Module) -> Iterator[None]:
-    """Draws made inside do not move the global generators."""
+def own_randomness(module: nn.Module, *, torch_only: bool = False) -> Iterator[None]:
+    """Draws made inside do not move the global generators. Saving only torch's is quicker."""
     with ExitStack() as stack:
-        stack.enter_context(_own_host_randomness())
+        if torch_only:
+            stack.callback(torch.set_rng_state, torch.get_rng_state())
+        else:
+            stack.enter_context(_own_host_randomness())
         held = next(chain(module.parameters(), module.buffers()), None)
         device = torch.device("cpu") if held is None else held.device
         if device.type not in ("cpu", "meta"):

@@ -34,6 +34,7 @@ PRODUCTS = names("mul rmul imul multiply")
 QUOTIENTS = names("div truediv itruediv idiv divide true_divide")
 DIFFERENCES = names("sub rsub isub subtract")
 SUMS = DIFFERENCES | names("add radd iadd")
+CLAMPS = names("clamp clip clamp_min clamp_max relu round")
 FILLS = names("where masked_fill setitem index_put")
 
 

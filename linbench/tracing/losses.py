@@ -68,8 +68,9 @@ class Loss:
         root, central = self.tail.root, self.penalty.central
         found = []
         if root.shape and (root.size == self.shape.numel() or self._starts_with(root.shape)):
-            at = generic(root) * self.penalty.size
-            weights = self.tail.weights(at, self.target.origin, constants=central is None)
+            weights = self.tail.weights(
+                self.penalty.size, self.target.origin, constants=central is None
+            )
             if weights is not None:
                 missing = (1,) * (len(self.shape) - weights.ndim) * (root.size < self.shape.numel())
                 found.append(self.spread(weights.reshape(*weights.shape, *missing)))

@@ -38,7 +38,7 @@ def swapped(value: Any, kind: type | tuple[type, ...], swap: Callable[[Any], Any
     if isinstance(value, kind):
         return swap(value)
     if type(value) in (list, tuple):
-        return type(value)([swapped(item, kind, swap) for item in value])
+        return type(value)([swapped(item, kind, swap) for item in value]) if value else value
     if type(value) is dict:
         return {key: swapped(item, kind, swap) for key, item in value.items()}
     return value

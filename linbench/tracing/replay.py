@@ -3,14 +3,13 @@
 The user's code does not run and none of its tensors is written to, so nothing of this is seen.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from linbench.tracing.graph import CASTS, Call, Node, between
+from linbench.tracing.graph import CASTS, CLAMPS, Call, Node, between
 from linbench.tracing.nested import flat_tensors, swapped
 
 _LARGE = 2.0**24  # beside it, an offset costs a slope no precision
@@ -23,7 +22,9 @@ def differentiable() -> Iterator[None]:
         yield
 
 
-def replay(path: Iterable[Node], given: dict[Node, Tensor]) -> dict[Node, Tensor]:
+def replay(
+    path: Iterable[Node], given: dict[Node, Tensor], *, clamps: bool = True
+) -> dict[Node, Tensor]:
     """The values along `path`, starting from the `given` ones.
 
     Any other operand has its recorded value, or ones if the model computed it.
@@ -39,6 +40,8 @@ def replay(path: Iterable[Node], given: dict[Node, Tensor]) -> dict[Node, Tensor
     for node in path:
         if node in given or node.call is None:
             value_of(node)
+        elif node.op in CLAMPS and not clamps:
+            values[node] = value_of(node.parents[0])
         elif node.op in CASTS and node.dtype.is_floating_point and len(node.parents) == 1:
             source = value_of(node.parents[0])
             values[node] = source.to(node.device, _wide(node.dtype))
@@ -49,7 +52,7 @@ def replay(path: Iterable[Node], given: dict[Node, Tensor]) -> dict[Node, Tensor
     return values
 
 
-def _run(call: Call, value_of: Any) -> list[Tensor]:
+def _run(call: Call, value_of: Callable[[Node], Tensor]) -> list[Tensor]:
     args, kwargs = swapped((call.args, call.kwargs), Node, value_of)
     kwargs.pop("generator", None)
     if kwargs.get("training") and not any(arg is None for arg in args[1:3]):
@@ -64,9 +67,11 @@ def _run(call: Call, value_of: Any) -> list[Tensor]:
 def slope_and_offset(
     start: Node, end: Node, path: list[Node] | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Of each element of `end`, where it is an affine function of one element of `start`."""
+    """Of each element of `end`, which but for clamps is affine in one element of `start`."""
     path = between([start], [end]) if path is None else path
-    offset, far = (replay(path, {start: filled(start, at, real=True)})[end] for at in (0, _LARGE))
+    offset, far = (
+        replay(path, {start: filled(start, at, real=True)}, clamps=False)[end] for at in (0, _LARGE)
+    )
     return (far - offset) / _LARGE, offset
 
 
@@ -85,11 +90,10 @@ def filled(node: Node, number: float, *, real: bool = False) -> Tensor:
     return torch.full(node.shape, number, dtype=dtype, device=node.device)
 
 
-def generic(node: Node, seed: int = 0) -> Tensor:
-    """Numbers between 1 and 2 with no pattern, drawn without the global generator."""
-    generator = torch.Generator().manual_seed(seed)
-    draws = torch.rand(node.shape, generator=generator, device="cpu")
-    return filled(node, 1, real=True) + draws.to(node.device)
+def generic(node: Node) -> Tensor:
+    """Unequal numbers between 1 and 2, made without a random generator."""
+    steps = torch.arange(node.size, device=node.device, dtype=torch.int64) * 7919 % 1009
+    return filled(node, 1, real=True) + steps.view(node.shape) / 1009
 
 
 def widened(tensor: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from linbench.tracing.graph import (
+    CLAMPS,
     FILLS,
     PRODUCTS,
     QUOTIENTS,
@@ -99,15 +100,22 @@ def carrier(node: Node) -> Node | None:
 
 
 def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
-    """The shifts and scalings, element by element, that end in `output`. The last comes first."""
+    """The shifts and scalings that end in `output`, last first. Clamps are passed over."""
     steps = []
     while (inner := carrier(output)) is not None and inner.size == output.size:
-        divides = output.op in QUOTIENTS and output.parents[0] is inner
-        if not (divides or output.op in SUMS | PRODUCTS or (fills and output.op in FILLS)):
+        if rescales(output) or (fills and output.op in FILLS):
+            steps.append(output)
+        elif fills or output.op not in CLAMPS:
             break
-        steps.append(output)
         output = inner.origin
     return steps
+
+
+def rescales(node: Node) -> bool:
+    """Whether it shifts or scales the model's work by something that the model did not make."""
+    inner = carrier(node)
+    divides = node.op in QUOTIENTS and node.parents[0] is inner
+    return inner is not None and inner.size == node.size and (divides or node.op in SUMS | PRODUCTS)
 
 
 def sides(step: Node) -> list[Node]:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SUMS, Node, names
+from linbench.tracing.graph import CLAMPS, JOINS, SELECTIONS, Node, names
 from linbench.tracing.remedies import PAIR, PREDICT
-from linbench.tracing.terms import Term, arithmetic, carrier
+from linbench.tracing.terms import Term, arithmetic, carrier, rescales
 
 _RESCALINGS = names("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow")
 _CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
-_ELEMENTWISE = _CURVES | SUMS | PRODUCTS | QUOTIENTS | names("clamp clip clamp_min relu")
+_PASSED = _CURVES | CLAMPS | JOINS | SELECTIONS
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Units:
 
     Attributes:
         target: The arithmetic done on the target.
-        last_layer: The last operation on the prediction that is no shift or scaling. Empty in
+        last_layer: The last operation on the prediction that mixes its elements. Empty in
             checkpoints that did not record it.
         rescalings: How many shifts and scalings follow that.
         passes: How often the data goes through the model's last parameter.
@@ -34,9 +34,12 @@ class Units:
     @classmethod
     def of(cls, term: Term) -> "Units":
         done = [n.op for n in term.source.ancestors() if n.data and n.op in _RESCALINGS]
-        steps = arithmetic(term.output)
-        layer = _before(steps[-1]) if steps else term.output
-        return cls(", ".join(done), layer.op, len(steps), _passes(layer), _curves(term))
+        layer, rescalings, curves = term.output, 0, int(term.loss.link == "exp")
+        while layer.parents and (rescales(layer) or layer.op in _PASSED):
+            rescalings += rescales(layer)
+            curves += layer.op in _CURVES
+            layer = next(parent for parent in layer.parents if parent.learned).origin
+        return cls(", ".join(done), layer.op, rescalings, _passes(layer), curves)
 
     @classmethod
     def parse(cls, text: str) -> "Units":
@@ -48,7 +51,7 @@ class Units:
 
     def decodings(self, training: "Units") -> int:
         """How many of the prediction's last rescalings take it out of training's units."""
-        same_model = self.last_layer == training.last_layer
+        same_model = (self.last_layer, self.curves) == (training.last_layer, training.curves)
         return max(self.rescalings - training.rescalings, 0) if same_model else 0
 
     def bends(self, training: "Units") -> bool:
@@ -80,23 +83,16 @@ class Units:
 
 def encoded_output(term: Term, training: Units | None) -> Node:
     """The term's prediction, as it was while still in training's units."""
+    count = Units.of(term).decodings(training) if training else 0
+    if not count:
+        return term.output
     steps = arithmetic(term.output)
-    count = Units.of(term).decodings(training) if training and steps else 0
-    return _before(steps[count - 1]) if count else term.output
-
-
-def _before(step: Node) -> Node:
-    inner = carrier(step)
-    assert inner is not None
-    return inner.origin
-
-
-def _curves(term: Term) -> int:
-    count, node = int(term.loss.link == "exp"), term.output
-    while node.op in _ELEMENTWISE and carrier(node) is not None:
-        count += node.op in _CURVES
-        node = _before(node)
-    return count
+    if len(steps) < count:
+        raise LinbenchError(
+            "Evaluation rescales its predictions in pieces, and training does not rescale them. "
+            f"Pass {PAIR} and {PREDICT}, in the same units for both."
+        )
+    return (carrier(steps[count - 1]) or term.output).origin
 
 
 def _passes(output: Node) -> int:

@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from linbench import LinbenchError
 from linbench.tracing.units import Units
 from tests.tracing.reading import assert_close, draw, read, task_of
 
@@ -42,6 +43,24 @@ def test_decoding(training, evaluation, given, scale):
     assert_close(seen.targets, Y)
     assert_close(seen.predictions, NET(X))
     assert_close(seen.scale, scale.expand(12, 3))
+
+
+def test_decoding_after_chunks_and_before_a_clamp():
+    def step(net, x, y):
+        output = torch.cat([net(chunk) for chunk in x.split(5)])
+        return F.mse_loss((output * STD + MEAN).clamp(max=5), y)
+
+    seen = read(step, NET, X, Y * STD + MEAN, training=task_of(plain, NET, X, Y).units)
+    assert_close(seen.targets, Y)
+    assert_close(seen.predictions * seen.scale + MEAN, (NET(X) * STD + MEAN).clamp(max=5))
+
+
+def test_decoding_that_cannot_be_undone_is_refused():
+    def step(net, x, y):
+        return F.mse_loss(torch.cat([net(chunk) * STD for chunk in x.split(5)]), y)
+
+    with pytest.raises(LinbenchError, match="in pieces"):
+        read(step, NET, X, Y, training=task_of(plain, NET, X, Y).units)
 
 
 def test_decoding_in_both_stages_is_part_of_the_model():
