@@ -137,12 +137,14 @@ class Observer:
         own = self._predict is None
         tasks = self._tasks(module, step, training, predictions and own, measure and own)
         if module.trainer.sanity_checking:  # which of several units counts is training's choice
-            self._sanity_units += [task.units for task in tasks if step.loader == 0]
+            self._sanity_units += [task.units for task in tasks]
             tasks = [task for task in tasks if task.units == tasks[0].units]
         task = one_task(tasks)
-        self._check_units(step, task.units, training)
+        if training is not None and (objection := task.units.objection(training)):
+            raise objection
         seen = observed(task, predictions=predictions and own)
         if step.stage == "train":
+            self._check_sanity_units(task.units)
             seen = replace(seen, units=str(task.units))
         if own or not (predictions or measure):
             return seen
@@ -178,14 +180,11 @@ class Observer:
             )
         return trace
 
-    def _check_units(self, step: _Step, units: Units, training: Units | None) -> None:
-        objections: list[LinbenchError | None] = []
-        if step.stage == "train" and self._converts:
-            objections = [it.objection(units) for it in self._sanity_units if not it.bends(units)]
-            self._sanity_units = []
-        elif training is not None:
-            objections = [units.objection(training)]
-        if objections and all(objections) and objections[0]:
+    def _check_sanity_units(self, training: Units) -> None:
+        """Stop at the first training batch if no loader of the sanity check can be scored."""
+        found, self._sanity_units = self._sanity_units, []
+        objections = [None if it.bends(training) else it.objection(training) for it in found]
+        if self._converts and objections and all(objections) and objections[0]:
             raise objections[0]
 
     def _paired(self, module: Any, step: _Step, predictions: bool, measure: bool) -> Observation:

@@ -8,7 +8,7 @@ from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SUMS, Node, describe
 from linbench.tracing.inputs import Input, samples_not_first
 from linbench.tracing.remedies import PAIR
 from linbench.tracing.replay import replay
-from linbench.tracing.terms import arithmetic, carrier, sides
+from linbench.tracing.terms import carrier, rescales, sides, trail
 
 _MOST_INDICATORS = 2**16  # for one sample of one categorical input
 
@@ -91,7 +91,7 @@ def _target_scalings(target: Node, main: Node) -> list[_Step]:
 
 def _output_scalings(output: Node, main: Node) -> list[_Step]:
     steps = []
-    for step in reversed(arithmetic(output)):
+    for step in filter(rescales, reversed(trail(output))):
         inner = carrier(step)
         small = all(side.origin.size < main.size for side in sides(step))
         if inner is None or not small or any(side.descends_from(main) for side in sides(step)):
@@ -107,7 +107,7 @@ def _rescaled(values: Tensor, steps: list[_Step], *, undo: bool) -> Tensor:
         given = {}
         for side in (parent for parent in step.parents if parent is not inner):
             numbers = side.tensor
-            if side.origin.size == samples and numbers.shape[:1] == (samples,):
+            if numbers.shape[:1] == (samples,) and _is_one_number(numbers.reshape(samples, -1)):
                 numbers = numbers.reshape(samples, -1)[:, 0].view(-1, *[1] * (values.ndim - 1))
             sizes = zip(numbers.shape, values.shape, strict=False)
             fits = numbers.ndim == values.ndim and all(own in (1, size) for own, size in sizes)
@@ -120,6 +120,11 @@ def _rescaled(values: Tensor, steps: list[_Step], *, undo: bool) -> Tensor:
         else:
             rescaled = _apply(step, inner, given, rescaled)
     return rescaled
+
+
+def _is_one_number(rows: Tensor) -> bool:
+    """Whether each row is."""
+    return rows.shape[1] == 1 or rows.stride(1) == 0 or bool((rows == rows[:, :1]).all())
 
 
 def _apply(step: Node, inner: Node, given: dict[Node, Tensor], values: Tensor) -> Tensor:

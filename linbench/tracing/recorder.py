@@ -18,7 +18,6 @@ from linbench.tracing import callers
 from linbench.tracing.fused import FUSED, fused_layers
 from linbench.tracing.graph import (
     DIFFERENCES,
-    SELECTIONS,
     SUMS,
     Call,
     Likelihood,
@@ -28,6 +27,7 @@ from linbench.tracing.graph import (
 )
 from linbench.tracing.ledger import Ledger
 from linbench.tracing.nested import Tap, flat_tensors, swapped, tensors_in
+from linbench.tracing.simplify import simplified
 
 _DRAWS = names(
     "rand randn randint randperm rand_like randn_like randint_like normal uniform random bernoulli "
@@ -196,7 +196,7 @@ class Recorder(TorchFunctionMode):
         else:
             for place, output in enumerate(flat_tensors(result)):
                 if not any(output is tensor for _, tensor in operands):  # else it did nothing
-                    node = self._make(output, *_simplified(op, parents, call, output, place))
+                    node = self._make(output, *simplified(op, parents, call, output, place))
                     node.output = place if node.call is call else 0
                     self._note(self._ledger.bind(output, node), output)
 
@@ -298,23 +298,6 @@ def _escape(node: Node, tensor: Tensor) -> Node:
     return Node.of(tensor, "escape", [node], in_model=callers.inside_model())
 
 
-def _simplified(
-    op: str, parents: list[Node], call: Call, output: Tensor, place: int
-) -> tuple[str, list[Node], Call]:
-    """Calls that only lay their tensor out anew are recorded as that."""
-    if op == "broadcast_tensors":
-        return "expand", [parents[place]], Call(Tensor.expand, (parents[place], output.shape), {})
-    takes_all = op in SELECTIONS and len(parents) == 1 and output.numel() == parents[0].size
-    if takes_all and (op != "getitem" or _is_basic(call.args[1])):
-        return "view", parents, call
-    return op, parents, call
-
-
-def _is_basic(index: Any) -> bool:
-    parts = index if isinstance(index, tuple) else (index,)
-    return all(part is None or part is ... or isinstance(part, int | slice) for part in parts)
-
-
 def _centre(distribution: distributions.Distribution) -> Tensor:
     """The mean, or the median of a family that may have none."""
     if isinstance(distribution, distributions.StudentT | distributions.Cauchy):
@@ -322,4 +305,9 @@ def _centre(distribution: distributions.Distribution) -> Tensor:
     try:
         return distribution.mean
     except NotImplementedError:
-        return distribution.icdf(torch.tensor(0.5))
+        if not isinstance(distribution, distributions.TransformedDistribution):
+            return distribution.icdf(torch.tensor(0.5))
+    centre = _centre(distribution.base_dist)
+    for transform in distribution.transforms:
+        centre = transform(centre)
+    return centre

@@ -137,7 +137,8 @@ def _compare(inputs: list[Tensor], targets: Tensor, reach: Reach) -> Sight:
         # A zero slope can be chance, as behind a maximum, unless it hides an answer or a slab.
         reconstructs = not place and axis is None and own.shape == targets.shape
         misfit = _misfit(own[:, ~read], targets.cpu()[:, counted[0].cpu()])
-        if misfit < (1 if axis is not None else 1e-6) and not reconstructs:
+        leaks = misfit < 1e-6 if axis is None else misfit < 1 or place > 0
+        if leaks and not reconstructs:
             visible[place] = read
         elif place and not (slabs := _slabs(read)).all():
             visible[place] = slabs
@@ -166,12 +167,36 @@ def _causality(inputs: list[Tensor], targets: Tensor, seen: Reach) -> Sight:
                 continue
             earlier, final = (_misfit(own[:, late], answers[:, at]) for at in (~at_last, at_last))
             remembers = bool((by_last & by_rest).any())
-            if earlier < final / 4:
+            if earlier < final / 4 or _moves_a_step_ahead(own, late, answers, axis):
                 return Sight(axis, notes=(LAST_STEP,), stepwise=not remembers)
             same_steps = own.shape[axis : axis + 1] == targets.shape[axis : axis + 1]
             if own is inputs[0] and same_steps and remembers:
                 notes = (_CAUSAL,)
     return Sight(notes=notes)
+
+
+def _moves_a_step_ahead(own: Tensor, late: Tensor, targets: Tensor, axis: int) -> bool:
+    """Whether a channel that the model reads rises and falls as the targets did a step before.
+
+    This finds a copy that each sample holds on a scale of its own.
+    """
+    if own.ndim <= axis or targets.shape[axis] < 3:
+        return False
+    end = int(late.nonzero()[:, axis - 1].max()) + 1
+    x, y = (
+        values.movedim(axis, 1).reshape(len(values), values.shape[axis], -1).float()
+        for values in (own, targets)
+    )
+    steps = min(end, y.shape[1] - 1)
+    if steps < 2 or x.shape[2] * y.shape[2] > 2**12:
+        return False
+    read, before, now = (
+        series[:, -steps:].diff(dim=1).sign().flatten(0, 1) for series in (x[:, :end], y[:, :-1], y)
+    )
+    # Enough of both rises and falls make agreement by chance negligible.
+    varied = torch.minimum((before > 0).sum(0), (before < 0).sum(0)) >= 12
+    lagging, level = (read.T @ moves / moves.abs().sum(0).clamp(min=1) for moves in (before, now))
+    return bool((varied & (lagging > 0.98) & (level < 0.98)).any())
 
 
 def _slabs(read: Tensor) -> Tensor:

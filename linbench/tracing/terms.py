@@ -8,6 +8,7 @@ from torch import Tensor
 from linbench.tracing.graph import (
     CLAMPS,
     FILLS,
+    JOINS,
     PRODUCTS,
     QUOTIENTS,
     RESHAPES,
@@ -27,6 +28,7 @@ from linbench.tracing.replay import (
 )
 from linbench.tracing.tail import is_binary
 
+_PASSED = CLAMPS | JOINS | SELECTIONS | names("mean")
 _MASKINGS = PRODUCTS | FILLS | SELECTIONS | names("pack_padded_sequence")
 
 
@@ -109,6 +111,14 @@ def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
             break
         output = inner.origin
     return steps
+
+
+def trail(output: Node, also: frozenset[str] = frozenset()) -> list[Node]:
+    """From `output` back through rescalings and rearrangements, to the layer before them."""
+    nodes = [output]
+    while rescales(nodes[-1]) or nodes[-1].op in _PASSED or nodes[-1].op in also:
+        nodes.append([parent for parent in nodes[-1].parents if parent.learned][-1].origin)
+    return nodes
 
 
 def rescales(node: Node) -> bool:

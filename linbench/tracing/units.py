@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import CLAMPS, JOINS, SELECTIONS, Node, names
+from linbench.tracing.graph import Node, names
 from linbench.tracing.remedies import PAIR, PREDICT
-from linbench.tracing.terms import Term, arithmetic, carrier, rescales
+from linbench.tracing.terms import Term, arithmetic, carrier, rescales, trail
 
 _RESCALINGS = names("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow")
 _CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
-_PASSED = _CURVES | CLAMPS | JOINS | SELECTIONS
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,10 @@ class Units:
     @classmethod
     def of(cls, term: Term) -> "Units":
         done = [n.op for n in term.source.ancestors() if n.data and n.op in _RESCALINGS]
-        layer, rescalings, curves = term.output, 0, int(term.loss.link == "exp")
-        while layer.parents and (rescales(layer) or layer.op in _PASSED):
-            rescalings += rescales(layer)
-            curves += layer.op in _CURVES
-            layer = next(parent for parent in layer.parents if parent.learned).origin
-        return cls(", ".join(done), layer.op, rescalings, _passes(layer), curves)
+        *steps, layer = trail(term.output, also=_CURVES)
+        rescalings = sum(map(rescales, steps))
+        curves = sum(step.op in _CURVES for step in steps) + (term.loss.link == "exp")
+        return cls(", ".join(done), layer.op, rescalings, _passes(term.output), curves)
 
     @classmethod
     def parse(cls, text: str) -> "Units":

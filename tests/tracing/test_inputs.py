@@ -98,9 +98,23 @@ def test_a_target_scaled_by_its_inputs_statistic(shared):
     assert_close(seen.scale, spread(X).expand(12, 3))
 
 
-def test_an_affine_network_on_normalised_windows_is_affine_in_what_the_baseline_gets():
+def decoded_directly(m, x, mean, deviation):
+    return m.a(x) * deviation + mean
+
+
+def decoded_before_a_slice(m, x, mean, deviation):
+    return (m.a(x).repeat(1, 2) * deviation + mean)[:, :3]
+
+
+def decoded_after_a_join(m, x, mean, deviation):
+    joined = torch.stack([mean.expand(-1, 3), deviation.expand(-1, 3), m.a(x)], dim=-1)
+    return joined[..., 2] * joined[..., 1] + joined[..., 0]
+
+
+@pytest.mark.parametrize("wiring", [decoded_directly, decoded_before_a_slice, decoded_after_a_join])
+def test_an_affine_network_on_normalised_windows_is_affine_in_what_the_baseline_gets(wiring):
     x, mean, deviation = draw(40, 8), draw(40, 1), draw(40, 1, seed=1).exp()
-    net = Wired(lambda m, x, mean, deviation: m.a(x) * deviation + mean, a=nn.Linear(8, 3))
+    net = Wired(wiring, a=nn.Linear(8, 3))
     seen = read(supervised, net, x, mean, deviation, draw(40, 3))
     fitted = seen.inputs @ torch.linalg.lstsq(seen.inputs, seen.predictions).solution
     assert seen.main_shape == (8,)
@@ -135,6 +149,13 @@ def test_causality_is_found_behind_batch_norm_and_a_layer_of_zeros():
     seen = read(lambda net, s: F.mse_loss(net(s[..., :-1]), s[..., 1:]), net, SERIES.mT)
     assert_close(seen.weights[0, 0], torch.arange(8) == 7)
     assert net[1].num_batches_tracked == 1
+
+
+def test_a_copy_on_each_samples_own_scale():
+    series = draw(12, 9, 1)
+    rescaled = series.exp() * draw(12, 1, 1).exp() + 100 * draw(12, 1, 1, seed=1)
+    seen = read(supervised, CAUSAL["recurrent"](), series[:, :-1], rescaled[:, 1:])
+    assert_close(seen.weights[0, :, 0], torch.arange(8) == 7)
 
 
 def test_a_model_that_shifts_its_own_input():
