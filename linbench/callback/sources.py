@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from linbench.errors import LinbenchError
+from linbench.tracing.targets import equal
 from linbench.tracing.task import NoLoss, Task
 from linbench.tracing.units import Units
 
@@ -38,9 +39,8 @@ def for_training(read: Read) -> Source:
     """A model that is taught step by step may be evaluated on its own forecasts."""
     task = read(None)[0]
     for step in ("validation_step", "test_step") if task.causal else ():
-        with suppress(LinbenchError):
-            runs_free = read(step)[0].units.passes > task.units.passes
-            return Source(step, (_FREE_RUNNING,)) if runs_free else OWN
+        if (twin := _same_targets(read, step, task)) is not None:
+            return Source(step, (_FREE_RUNNING,)) if twin.units.passes > task.units.passes else OWN
     return OWN
 
 
@@ -49,4 +49,16 @@ def for_evaluation(read: Read, training: Units | None) -> Source:
         task = read(None)[0]
     except NoLoss:
         return _NO_LOSS
-    return _DECODED if training is not None and task.units.bends(training) else OWN
+    bends = training is not None and task.units.bends(training)
+    return _DECODED if bends and _same_targets(read, "training_step", task) else OWN
+
+
+def _same_targets(read: Read, step: str, task: Task) -> Task | None:
+    """The other step's task, unless it cuts other samples from the batch or cannot be read.
+
+    Some libraries hand every stage the whole series, and each step cuts its own windows.
+    """
+    with suppress(LinbenchError):
+        if equal((twin := read(step)[0]).raw_targets, task.raw_targets):
+            return twin
+    return None

@@ -35,6 +35,7 @@ QUOTIENTS = names("div truediv itruediv idiv divide true_divide")
 DIFFERENCES = names("sub rsub isub subtract")
 SUMS = DIFFERENCES | names("add radd iadd")
 CLAMPS = names("clamp clip clamp_min clamp_max relu round")
+CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
 FILLS = names("where masked_fill setitem index_put")
 
 
@@ -146,7 +147,8 @@ def describe(node: Node) -> str:
     ops = list(dict.fromkeys(n.op for n in nodes if n.parents and n.op not in RESHAPES))
     shown = ops if len(ops) <= 4 else [*ops[:3], "more"]
     steps = f" after {', '.join(shown)}" if ops else ""
-    return places + steps + (" with noise" if node.random and nodes else "")
+    noisy = any(p.random and not p.data for n in nodes if n.op not in SELECTIONS for p in n.parents)
+    return places + steps + " with noise" * noisy
 
 
 class Likelihood(NamedTuple):

@@ -18,7 +18,7 @@ from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, brief
 from linbench.tracing.sight import Sight, examine
 from linbench.tracing.targets import Scored, Target, equal, find_targets
 from linbench.tracing.terms import Term, arithmetic, sides
-from linbench.tracing.units import Units, encoded_output
+from linbench.tracing.units import Units, encoded_output, untransformed
 
 
 class NoLoss(LinbenchError):
@@ -43,6 +43,7 @@ class Task:
     scored: Scored
     rank: int | None
     units: Units
+    raw_targets: Tensor  # before any change of units
     causal: bool  # whether only the last step counts
     description: str
     notes: tuple[str, ...]
@@ -149,6 +150,7 @@ class Reader:
             _real(scored),
             narrowest_cut(trace, nodes, outputs, samples) if rank else None,
             units,
+            untransformed(form).tensor,
             sight.steps_axis is not None,
             f"{_named(nodes)}; target {describe(first.source)}, compared by {first.loss.name}",
             sight.notes,

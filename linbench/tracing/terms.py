@@ -7,6 +7,7 @@ from torch import Tensor
 
 from linbench.tracing.graph import (
     CLAMPS,
+    CURVES,
     FILLS,
     JOINS,
     PRODUCTS,
@@ -28,7 +29,7 @@ from linbench.tracing.replay import (
 )
 from linbench.tracing.tail import is_binary
 
-_PASSED = CLAMPS | JOINS | SELECTIONS | names("mean")
+_PASSED = CLAMPS | CURVES | JOINS | SELECTIONS | names("mean softplus")
 _MASKINGS = PRODUCTS | FILLS | SELECTIONS | names("pack_padded_sequence")
 
 
@@ -113,10 +114,10 @@ def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
     return steps
 
 
-def trail(output: Node, also: frozenset[str] = frozenset()) -> list[Node]:
-    """From `output` back through rescalings and rearrangements, to the layer before them."""
+def trail(output: Node) -> list[Node]:
+    """From `output` back through all that treats each element alone, to the layer before them."""
     nodes = [output]
-    while rescales(nodes[-1]) or nodes[-1].op in _PASSED or nodes[-1].op in also:
+    while rescales(nodes[-1]) or nodes[-1].op in _PASSED:
         nodes.append([parent for parent in nodes[-1].parents if parent.learned][-1].origin)
     return nodes
 

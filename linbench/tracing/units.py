@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import Node, names
+from linbench.tracing.graph import CLAMPS, CURVES, PRODUCTS, QUOTIENTS, SUMS, Node, names
 from linbench.tracing.remedies import PAIR, PREDICT
 from linbench.tracing.terms import Term, arithmetic, carrier, rescales, trail
 
 _RESCALINGS = names("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow")
-_CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
 
 
 @dataclass(frozen=True)
@@ -33,9 +32,9 @@ class Units:
     @classmethod
     def of(cls, term: Term) -> "Units":
         done = [n.op for n in term.source.ancestors() if n.data and n.op in _RESCALINGS]
-        *steps, layer = trail(term.output, also=_CURVES)
+        *steps, layer = trail(term.output)
         rescalings = sum(map(rescales, steps))
-        curves = sum(step.op in _CURVES for step in steps) + (term.loss.link == "exp")
+        curves = sum(step.op in CURVES for step in steps) + (term.loss.link == "exp")
         return cls(", ".join(done), layer.op, rescalings, _passes(term.output), curves)
 
     @classmethod
@@ -90,6 +89,17 @@ def encoded_output(term: Term, training: Units | None) -> Node:
             f"Pass {PAIR} and {PREDICT}, in the same units for both."
         )
     return (carrier(steps[count - 1]) or term.output).origin
+
+
+def untransformed(target: Node) -> Node:
+    """The target before the step changed its units."""
+    node = target.origin
+    while node.op in SUMS | PRODUCTS | QUOTIENTS | CURVES | CLAMPS:
+        whole = [parent for parent in node.parents if parent.data and parent.size == node.size]
+        if not whole:
+            break
+        node = whole[0].origin
+    return node
 
 
 def _passes(output: Node) -> int:
