@@ -29,7 +29,13 @@ def is_compiled(module: nn.Module) -> bool:
 
 def eagerly(compiled: bool) -> AbstractContextManager:
     """Compiled code hides its calls from the recorder."""
-    return torch.compiler.set_stance("force_eager") if compiled else nullcontext()
+    if not compiled:
+        return nullcontext()
+    if hasattr(torch.compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    from unittest.mock import patch  # PyTorch 2.5 has no switch for it
+
+    return patch("torch._dynamo.eval_frame._maybe_set_eval_frame", lambda callback: None)
 
 
 @contextmanager

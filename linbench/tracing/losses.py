@@ -197,7 +197,9 @@ def _slopes(tail: Tail) -> _Slopes | None:
 def _penalty(loss: Loss, slopes: _Slopes) -> Penalty | None:
     size, above, below = slopes
     turns = (above.sgn() * below.sgn().conj()).real
-    if (turns < 0).sum() <= 9 * (turns > 0).sum():
+    # The slope turns round with the error, and its sign is the same for nearly all elements.
+    turns_round = (turns < 0).sum() > 9 * (turns > 0).sum()
+    if not turns_round or 2 * above.real.sign().sum().abs() < (above != 0).sum():
         return None
     # An axis along which the target is repeated holds quantiles, or the members of an ensemble.
     repeated = loss.target.tensor.expand(above.shape) if loss.shape == above.shape else above

@@ -180,13 +180,22 @@ def test_a_count_is_predicted_by_its_mean(loss):
     assert_close(seen.predictions, NET(X).exp())
 
 
-def test_ssim_after_a_model_that_subtracts_its_noise():
+def cropped_ssim(a, b):
+    a, b = (F.pad(image, [2] * 4, mode="reflect") for image in (a, b))
+    ma, mb, aa, bb, ab = (F.avg_pool2d(it, 5, 1) for it in (a, b, a * a, b * b, a * b))
+    means = (2 * ma * mb + 1e-4) / (ma**2 + mb**2 + 1e-4)
+    spreads = (2 * (ab - ma * mb) + 9e-4) / (aa + bb - ma**2 - mb**2 + 9e-4)
+    return (means * spreads)[..., 2:-2, 2:-2].mean()
+
+
+@pytest.mark.parametrize("similarity", [partial(ssim, data_range=1.0), cropped_ssim])
+def test_ssim_after_a_model_that_subtracts_its_noise(similarity):
     net, noisy, clean = (
         nn.Conv2d(1, 1, 3, padding=1),
         draw(3, 1, 16, 16),
         draw(3, 1, 16, 16, seed=1),
     )
-    seen = read(lambda net, x, y: 1 - ssim(x - net(x), y, data_range=1.0), net, noisy, clean)
+    seen = read(lambda net, x, y: 1 - similarity(x - net(x), y), net, noisy, clean)
     assert_close(seen.targets, clean)
     assert_close(seen.predictions, noisy - net(noisy))
     assert seen.weights is None
