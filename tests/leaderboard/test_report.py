@@ -121,7 +121,7 @@ def test_the_page_gives_words_links_forms_and_a_download(enter, page):
     result = result.model_copy(update={"form": "<s>3×3 convolution", "forms": forms})
     _, table, html = write_report(standings([result]), Path().resolve(), [])
     page.goto(html.as_uri())
-    for text in ("<i>Curves", "by <b>A", "<u>Small", "Data and pictures: Me", "mean squared error"):
+    for text in ("<i>Curves", "by <b>A", "<u>Small", "its pictures. Me", "mean squared error"):
         expect(page.locator("#contest")).to_contain_text(text)
     expect(page.get_by_role("link", name="affine")).to_have_attribute("href", about["link"])
     assert page.locator(".forms td:first-child").all_text_contents() == [*reversed(forms)]

@@ -100,8 +100,9 @@ def verdict_line(row: Row) -> str:
     """One sentence on a model's row."""
     values, result = row.values, row.result
     assert result is not None
+    assert result.data is not None
     verdict = values["verdict"] or "has no verdict against"
-    rank = f" of rank {result.rank}" * result.bottleneck
+    rank = f" of rank {result.rank}" * (result.bottleneck or result.rank < result.data.full_rank)
     text = f"{result.name} {verdict} the baseline{rank} ({form(result)})"
     if result.gap is not None:
         text += f": gap {percent(result.gap)}"

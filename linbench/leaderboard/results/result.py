@@ -52,6 +52,12 @@ class Fingerprint(Record):
             raise ValueError("the fingerprint is incomplete")
         return self
 
+    @property
+    def full_rank(self) -> int:
+        """The smaller of the sizes of a training input and a training target."""
+        shapes = [self.shapes.get(f"train_{side}", []) for side in ("inputs", "targets")]
+        return min(math.prod(shape[1:]) for shape in shapes)
+
     def matches(self, other: "Fingerprint") -> bool:
         """The root mean square difference of each array is within the tolerance of its spread."""
         allowed = min(self.tolerance, other.tolerance) * math.sqrt(8)

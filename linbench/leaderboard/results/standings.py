@@ -141,9 +141,8 @@ def _table(rank: int | None, results: list[Result], tries: Counter[tuple]) -> Ta
     rows += [_row(result, place, tries) for place, result in enumerate(checked, 1)]
     rows.sort(key=lambda row: row.values["mse"])
     unchecked = [_row(result, None, tries) for result in results if result.unchecked]
-    shapes = widest.data.shapes if widest.data else {}
-    sizes = [math.prod(shapes.get(f"train_{side}", [])[1:]) for side in ("inputs", "targets")]
-    return Table(rank, min(sizes), widest, rows, unchecked)
+    assert widest.data is not None
+    return Table(rank, widest.data.full_rank, widest, rows, unchecked)
 
 
 def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:

@@ -1,12 +1,21 @@
 const OVERVIEW_MODELS = 10;
 
+const isNarrow = (table, row) => !table.rank && row.rank < table.fullRank;
+
+// Without a bottleneck, a narrow model has not won the task by beating a baseline as narrow.
+function wins(table, row) {
+  const baseline = table.rows.find((other) => other.verdict === "baseline");
+  const beatsWidest = !isNarrow(table, baseline) && row.mse < baseline.mse;
+  return row.verdict === "beats" && (!isNarrow(table, row) || beatsWidest);
+}
+
 // One line for each table: by name, the best row that has a place.
 function overviewLines(contests) {
   const lines = contests.flatMap((contest) => contest.tables.map((table) => {
     const placed = table.rows.filter(hasPlace);
     const best = new Map(placed.toReversed().map((row) => [row.name, row]));
     const bestGap = least(placed.map((row) => row.gap ?? Infinity));
-    return { contest, table, best, bestGap, won: placed.some((row) => row.verdict === "beats") };
+    return { contest, table, best, bestGap, won: placed.some((row) => wins(table, row)) };
   }));
   return lines.sort((a, b) => b.won - a.won || (a.bestGap > b.bestGap) - (a.bestGap < b.bestGap));
 }
@@ -24,7 +33,7 @@ function overviewCell(table, name, row) {
   if (!row) return html("td", { class: "empty" });
   const asides = row.otherGaps.map(([split, gap, text]) =>
     html("small", { class: gap > 0 && row.verdict === "beats" ? "worse" : "" }, `${split} ${text}`));
-  if (!table.rank && row.rank < table.fullRank) asides.push(html("small", {}, `at rank ${row.rank}`));
+  if (isNarrow(table, row)) asides.push(html("small", {}, `at rank ${row.rank}`));
   if (row.tries > 1) asides.push(html("small", {}, `${row.tries} tries`));
   return html("td", { class: `chip ${verdictClass(row)}`, title: row.words },
     html("span", { class: "name" }, name),

@@ -92,7 +92,7 @@ function taskView(contest) {
     contest.description && html("p", {}, contest.description),
     contest.caveat && html("p", { class: "caveat" }, contest.caveat),
     contest.tables.map(tableSection),
-    contest.credit && html("p", { class: "credit" }, `Data and pictures: ${contest.credit}`),
+    contest.credit && html("p", { class: "credit" }, `Credit for the data and its pictures. ${contest.credit}`),
     rankChart(contest),
     contest.failures.length > 0 && [html("h3", {}, "Failed"), html("ul", {}, contest.failures.map((line) => html("li", {}, line)))],
   ];
