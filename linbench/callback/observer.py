@@ -1,6 +1,7 @@
 """Watch one step of a Trainer, and say what it read, predicted and was scored against."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +14,10 @@ from linbench.errors import LinbenchError
 from linbench.tracing.graph import Trace
 from linbench.tracing.nested import Tap
 from linbench.tracing.rank import Predict
+from linbench.tracing.reader import Reader
 from linbench.tracing.recorder import Recorder
 from linbench.tracing.remedies import PAIR, PREDICT, brief
-from linbench.tracing.task import Reader, Task, one_task
+from linbench.tracing.task import Task, one_task
 from linbench.tracing.units import Units
 
 _STAGES = {"training_step": "train", "validation_step": "val", "test_step": "test"}
@@ -29,6 +31,11 @@ class _Step:
     loader: int
     batch: Any = None  # a copy, as the step got it; made only if it will be needed
     trace: Trace | None = None
+    given: Given | None = None
+
+    @property
+    def occasion(self) -> Occasion:
+        return Occasion(self.batch, self.stage, self.loader)
 
 
 class Observer:
@@ -110,6 +117,10 @@ class Observer:
             args = (Tap(args[0], lambda item: drawn.append(sandbox.copied(item, 7))), *args[1:])
         elif any(given) or source != OWN:
             step.batch = sandbox.copied(args[0], 6)
+        if self._pair is not None and not streamed:
+            # The step may change the batch. A failure is met again in `take`, outside the step.
+            with suppress(LinbenchError), sandbox.own_randomness(trainer.lightning_module):
+                step.given = given_pair(self._pair, step.occasion)
 
         def rehearsed() -> Trace:
             first = iter(drawn) if streamed else sandbox.copied(args[0], 6)
@@ -149,8 +160,7 @@ class Observer:
         if own or not (predictions or measure):
             return seen
         inputs = task.inputs if len(task.parts) == 1 else task.parts
-        occasion = Occasion(step.batch, step.stage, step.loader)
-        return self._predicted(module, Given(seen, inputs, occasion), predictions, measure)
+        return self._predicted(module, Given(seen, inputs, step.occasion), predictions, measure)
 
     def _tasks(
         self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool
@@ -189,7 +199,7 @@ class Observer:
 
     def _paired(self, module: Any, step: _Step, predictions: bool, measure: bool) -> Observation:
         assert self._pair is not None
-        given = given_pair(self._pair, Occasion(step.batch, step.stage, step.loader))
+        given = step.given or given_pair(self._pair, step.occasion)
         if step.trace is None:
             return self._predicted(module, given, predictions, measure)
         seen = given.seen

@@ -5,8 +5,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from linbench.errors import LinbenchError
+from linbench.tracing.reader import NoLoss
 from linbench.tracing.targets import equal
-from linbench.tracing.task import NoLoss, Task
+from linbench.tracing.task import Task
 from linbench.tracing.units import Units
 
 # Reads the tasks of the watched batch: from the step that ran, or by rehearsing the named one.

@@ -127,6 +127,8 @@ def copied(value: Any, depth: int = 3) -> Any:
         return value
     if type(value) in (list, tuple):
         return type(value)(copied(item, depth - 1) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(copied(item, depth - 1) for item in value)
     if isinstance(value, dict):
         twin = copy.copy(value)
         twin.update({key: copied(item, depth - 1) for key, item in value.items()})

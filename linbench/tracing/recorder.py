@@ -16,17 +16,10 @@ from torch.overrides import TorchFunctionMode
 
 from linbench.tracing import callers
 from linbench.tracing.fused import FUSED, fused_layers
-from linbench.tracing.graph import (
-    DIFFERENCES,
-    SUMS,
-    Call,
-    Likelihood,
-    Node,
-    Trace,
-    names,
-)
+from linbench.tracing.graph import DIFFERENCES, SUMS, Call, Likelihood, Node, Trace, names
 from linbench.tracing.ledger import Ledger
 from linbench.tracing.nested import Tap, flat_tensors, swapped, tensors_in
+from linbench.tracing.replay import own_draws
 from linbench.tracing.simplify import simplified
 
 _DRAWS = names(
@@ -98,11 +91,13 @@ class Recorder(TorchFunctionMode):
     def finish(self, output: Any) -> Trace:
         """The trace of a step that returned `output`."""
         loss = output.get("loss") if isinstance(output, Mapping) else output
-        if isinstance(loss, Tensor) and (node := self.node(loss)).size == 1 and node.learned:
-            self.trace.losses.append(node)
+        with self._bookkeeping():
+            if isinstance(loss, Tensor) and (node := self.node(loss)).size == 1 and node.learned:
+                self.trace.losses.append(node)
         for log_prob in self._log_probs:
-            with suppress(NotImplementedError, RuntimeError):
-                with torch.no_grad(), self:
+            # This runs the distribution's own code, which may draw samples or have no answer.
+            with suppress(Exception), own_draws(log_prob.value.device), torch.no_grad():
+                with self:
                     centre = _centre(log_prob.distribution)
                 family = type(log_prob.distribution).__name__
                 found = Likelihood(family, self.node(centre), log_prob.value, log_prob.result)

@@ -4,7 +4,7 @@ The user's code does not run and none of its tensors is written to, so nothing o
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor
@@ -20,6 +20,13 @@ def differentiable() -> Iterator[None]:
     """Gradients work inside, even during validation."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
+
+
+def own_draws(device: torch.device) -> AbstractContextManager:
+    """Draws made inside do not move torch's generators."""
+    if device.type == "cpu":
+        return torch.random.fork_rng([])
+    return torch.random.fork_rng([device], device_type=device.type)
 
 
 def replay(

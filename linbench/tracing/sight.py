@@ -13,7 +13,7 @@ from torch import Tensor
 
 from linbench.tracing.graph import Node, between
 from linbench.tracing.remedies import brief
-from linbench.tracing.replay import differentiable, generic, gradients, replay, widened
+from linbench.tracing.replay import differentiable, generic, gradients, own_draws, replay, widened
 
 # From the target's elements that are marked, which elements of each input they depend on. An input
 # that no gradient reaches gets None.
@@ -84,7 +84,8 @@ def examine(
         spread: Lays marks on the targets out as each output is.
     """
     try:
-        return _compare(values, targets.real, _jacobian_reach(inputs, outputs, spread))
+        with own_draws(outputs[0].device):
+            return _compare(values, targets.real, _jacobian_reach(inputs, outputs, spread))
     except Exception as error:  # the model's own kernels run here, and may refuse in any way
         return Sight(notes=(_UNCHECKED.format(brief(error)),))
 
@@ -153,7 +154,8 @@ def _rows(targets: Tensor, reach: Reach) -> tuple[bool, bool]:
     if reads_earlier is None or not reads_earlier[:-1].any():
         return False, False
     reads_later = reach(last.flip(0))[0]
-    return True, reads_later is not None and not reads_later[1:].any()
+    follows = len(targets) > 2 and bool(reads_earlier[-2].any())
+    return True, follows and reads_later is not None and not reads_later[1:].any()
 
 
 def _causality(inputs: list[Tensor], targets: Tensor, seen: Reach) -> Sight:

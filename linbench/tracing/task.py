@@ -1,36 +1,14 @@
-"""Read the task off a recorded step: its inputs, targets, predictions, weights and rank."""
+"""What one step did, and how the chunks of one batch become one task."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing import features
-from linbench.tracing.graph import Node, Trace, describe
-from linbench.tracing.inputs import Input, find_inputs, first_axis_moved, samples_not_first
-from linbench.tracing.losses import Memo, classifies, find_losses
-from linbench.tracing.rank import narrowest_cut
-from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, brief
-from linbench.tracing.sight import Sight, examine
-from linbench.tracing.targets import Scored, Target, equal, find_targets
-from linbench.tracing.terms import Term, arithmetic, sides
-from linbench.tracing.units import Units, encoded_output, untransformed
-
-
-class NoLoss(LinbenchError):
-    """The step compares no prediction with a target."""
-
-
-class Match(NamedTuple):
-    """The model's part in a task whose pair is given."""
-
-    scored: Scored
-    rank: int | None
-    notes: tuple[str, ...]
+from linbench.tracing.remedies import PAIR
+from linbench.tracing.targets import Scored, equal
+from linbench.tracing.units import Units
 
 
 @dataclass(frozen=True)
@@ -45,136 +23,13 @@ class Task:
     units: Units
     raw_targets: Tensor  # before any change of units
     causal: bool  # whether only the last step counts
-    description: str
+    inputs_text: str
+    target_text: str
     notes: tuple[str, ...]
 
-
-class Reader:
-    """Reads the steps of one run. What takes probing is found once, and remembered."""
-
-    def __init__(self) -> None:
-        self._memo: Memo = {}
-        self._sights: dict[tuple, Sight] = {}
-
-    def read(
-        self, trace: Trace, *, training: Units | None, rank: bool, predictions: bool
-    ) -> list[Task]:
-        """A task for each tensor that the step predicts.
-
-        Args:
-            training: The units to give the task in.
-            rank: Whether to measure it.
-            predictions: Whether it matters which of several is the model's.
-        """
-        targets = find_targets(self._terms(trace, training))
-        for target in targets if predictions else []:
-            target.check_unrivalled()
-        return [self._task(trace, target, training, rank) for target in targets]
-
-    def against(
-        self, trace: Trace, targets: Tensor, *, rank: bool, predictions: bool
-    ) -> Match | None:
-        """What the step predicted for targets that the user chose. None if it did not."""
-        try:
-            found = find_targets(self._terms(trace, None))
-        except LinbenchError:
-            return None
-        for target in found:
-            forms = (form for form in target.forms if equal(form.tensor, targets))
-            form = next(forms, None)
-            if form is not None and all(term.output.data for term in target.terms):
-                if predictions:
-                    target.check_unrivalled()
-                return self._match(trace, target, form, targets.shape, rank)
-        return None
-
-    def _match(
-        self, trace: Trace, target: Target, form: Node, shape: torch.Size, rank: bool
-    ) -> Match:
-        outputs = [term.output for term in target.terms + target.rivals]
-        own = target.scored(form)
-        scored = own.each(lambda part: part.reshape(shape))
-        inputs, sight = list[Input](), Sight()
-        with suppress(LinbenchError):  # the user may have given the pair for this very reason
-            inputs, by_sample = find_inputs(outputs, target.forms, [])
-            if by_sample is form and form.shape == shape:
-                values = [features.values_of(given, shape[0]) for given in inputs]
-                units = Units.of(target.terms[0])
-                sight = self._sight(inputs, values, target, form, own.targets, units).steps_only()
-        scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
-        nodes = [given.node for given in inputs]
-        cut = narrowest_cut(trace, nodes, outputs, shape[0]) if rank else None
-        return Match(scored, cut, sight.notes)
-
-    def _terms(self, trace: Trace, training: Units | None) -> list[Term]:
-        if trace.fault:
-            raise _unfollowed(trace.fault)
-        try:
-            terms = [Term.of(loss) for loss in find_losses(trace, self._memo)]
-        except (RuntimeError, TypeError, IndexError) as error:
-            raise _unfollowed(error) from error
-        if not terms:
-            raise _no_loss(trace)
-        if training is None or len(terms) == 1:
-            return terms
-        units = [(Units.of(term), term) for term in terms]
-        possible = [(own, term) for own, term in units if own.objection(training) is None]
-        same = [term for own, term in possible if not own.decodings(training)]
-        return same or [term for _, term in possible] or terms
-
-    def _task(self, trace: Trace, target: Target, training: Units | None, rank: bool) -> Task:
-        first = target.terms[0]
-        units = Units.of(first)
-        outputs = list(dict.fromkeys(encoded_output(term, training) for term in target.terms))
-        decoding = [step for step in arithmetic(first.output) if step.index > outputs[0].index]
-        decoders = [side for step in decoding for side in sides(step)]
-        inputs, form = find_inputs(outputs, target.forms, decoders)
-        samples = form.shape[0]
-        scored = target.scored(form, training)
-
-        values = [features.values_of(given, samples) for given in inputs]
-        values = features.in_target_units(inputs, values, outputs[0], form, decoding)
-        sight = self._sight(inputs, values, target, form, scored.targets, units)
-        if _are_windows(sight, values, form):
-            values = [own.flatten(0, 1) for own in values]
-            scored = scored.each(lambda part: part.flatten(0, 1))
-            sight, samples = Sight(), len(values[0])
-        joined, main_shape = features.join(sight.inputs(values))
-        scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
-
-        nodes = [given.node for given in inputs]
-        return Task(
-            tuple(node.tensor for node in nodes),
-            joined,
-            main_shape,
-            _real(scored),
-            narrowest_cut(trace, nodes, outputs, samples) if rank else None,
-            units,
-            untransformed(form).tensor,
-            sight.steps_axis is not None,
-            f"{_named(nodes)}; target {describe(first.source)}, compared by {first.loss.name}",
-            sight.notes,
-        )
-
-    def _sight(
-        self,
-        inputs: list[Input],
-        values: list[Tensor],
-        target: Target,
-        form: Node,
-        answers: Tensor,
-        units: Units,
-    ) -> Sight:
-        key = units.passes, *(own.shape[1:] for own in (*values, answers))
-        if key not in self._sights:
-            nodes = [given.node for given in inputs]
-            moved = first_axis_moved(nodes[0]) or first_axis_moved(form)
-            outputs = [term.loss.prediction for term in target.terms]
-            sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
-            if sight.sequential or (moved and sight.rows_mix):
-                raise samples_not_first(nodes[0])
-            self._sights[key] = sight
-        return self._sights[key]
+    @property
+    def description(self) -> str:
+        return f"{self.inputs_text}; target {self.target_text}"
 
 
 def one_task(tasks: list[Task]) -> Task:
@@ -188,7 +43,7 @@ def one_task(tasks: list[Task]) -> Task:
     if not others:
         return first
     if not all(_is_chunk_like(task, first) for task in others):
-        found = "; ".join(dict.fromkeys(t.description.split("; target ")[1] for t in tasks))
+        found = "; ".join(dict.fromkeys(task.target_text for task in tasks))
         raise LinbenchError(f"The step has several tasks ({found}). Choose one with {PAIR}.")
     chunks = [first, *others]
     columns = zip(*(chunk.scored for chunk in chunks), strict=True)
@@ -199,14 +54,6 @@ def one_task(tasks: list[Task]) -> Task:
         scored=Scored(*(_stacked(column, targets) for column in columns)),  # type: ignore[arg-type]
         rank=max(chunk.rank or 0 for chunk in chunks) or None,
     )
-
-
-def _are_windows(sight: Sight, values: list[Tensor], target: Node) -> bool:
-    """Whether the second axis holds windows that the step cut, and each is a sample by itself."""
-    if sight.steps_axis != 1 or not sight.stepwise:
-        return False
-    shared = all(own.shape[:2] == target.shape[:2] for own in values)
-    return shared and any(node.op == "unfold" for node in target.ancestors())
 
 
 def _is_chunk_like(task: Task, first: Task) -> bool:
@@ -221,36 +68,3 @@ def _stacked(parts: tuple[Tensor | None, ...], targets: list[Tensor]) -> Tensor 
         return None
     pairs = zip(parts, targets, strict=True)
     return torch.cat([torch.ones_like(like) if part is None else part for part, like in pairs])
-
-
-def _real(scored: Scored) -> Scored:
-    """A complex element becomes two, with one weight and scale."""
-    targets, predictions, *factors = scored
-    if targets.is_complex():
-        factors = [f if f is None else f.real[..., None].expand(*f.shape, 2) for f in factors]
-    return Scored(features.real(targets), features.real(predictions), *factors)
-
-
-def _named(inputs: list[Node]) -> str:
-    found = list(dict.fromkeys(map(describe, inputs)))
-    shown = found if len(found) <= 4 else [*found[:3], f"{len(found) - 3} more"]
-    return ("input " if len(inputs) == 1 else "inputs ") + ", and ".join(shown)
-
-
-def _unfollowed(error: Exception) -> LinbenchError:
-    return LinbenchError(
-        f"linbench could not follow this step ({brief(error)}). Pass {PAIR} and {PREDICT}."
-    )
-
-
-def _no_loss(trace: Trace) -> LinbenchError:
-    remedy = f"To say what to compare, pass {PAIR} and {PREDICT}."
-    if classifies(trace):
-        return LinbenchError(
-            f"This step trains a classifier, and linbench compares squared errors. {remedy}"
-        )
-    if trace.met_unseen and not any(node.data for node in trace.nodes):
-        return LinbenchError(HIDDEN)
-    return NoLoss(
-        f"linbench saw no loss between a prediction and a target from the batch. {remedy}"
-    )

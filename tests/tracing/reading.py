@@ -4,8 +4,9 @@ import torch
 from torch import nn
 
 from linbench.comparison.observation import observed
+from linbench.tracing.reader import Reader
 from linbench.tracing.recorder import Recorder
-from linbench.tracing.task import Reader, one_task
+from linbench.tracing.task import one_task
 
 
 def draw(*shape, seed=0):

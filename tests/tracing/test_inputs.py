@@ -190,6 +190,12 @@ def test_steps_along_the_first_axis_are_refused():
         read(supervised, net, SERIES, SERIES.exp())
 
 
+def test_scaling_by_the_batchs_largest_value_does_not_make_it_a_sequence():
+    x = torch.cat([X[:1] + 9, X[1:]])
+    seen = read(supervised, Wired(lambda m, x: m.a(x / x.max()), a=nn.Linear(8, 3)), x, Y)
+    assert_close(seen.inputs, x)
+
+
 NARROW = nn.Sequential(nn.Linear(8, 2), nn.Linear(2, 8))
 EVALUATIONS = {
     "sample by sample": lambda net, x, y: F.mse_loss(torch.stack([net(row) for row in x]), y),

@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from torchmetrics.functional.image import structural_similarity_index_measure as ssim
 
 from linbench import LinbenchError
-from linbench.tracing.task import Reader
+from linbench.tracing.reader import Reader
 from tests.tracing.reading import assert_close, draw, read
 
 X, Y = draw(12, 5, 4), draw(12, 5, 3)
@@ -207,6 +207,17 @@ def test_ssim_after_a_model_that_subtracts_its_noise(similarity):
 def test_what_is_not_least_at_the_target_is_no_loss(loss):
     with pytest.raises(LinbenchError, match="saw no loss"):
         read(lambda net, x, y: loss(net(x), y), NET, X, Y)
+
+
+def test_a_mean_that_is_found_by_sampling_leaves_the_generator_alone():
+    class Sampled(D.Normal):
+        @property
+        def mean(self):
+            return self.sample((3,)).mean(0)
+
+    before = torch.get_rng_state()
+    read(lambda net, x, y: -Sampled(net(x), 1).log_prob(y).mean(), NET, X, Y)
+    assert torch.equal(torch.get_rng_state(), before)
 
 
 def test_tensor_subclasses():
