@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 ECOSYSTEM_VENV ?= .venv-ecosystem
 
 FLOORS_VENV ?= .venv-floors
-FLOORS_TESTS ?= tests/baseline tests/metrics tests/callback tests/data tests/files tests/leaderboard
+FLOORS_TESTS ?= $(addprefix tests/,baseline metrics tracing callback data files leaderboard)
 
 .PHONY: demo test lint floors ecosystem
 
@@ -22,7 +22,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-cache
 
 # The core tests, with each dependency at the lowest version that pyproject.toml admits.
-# TORCH=2.13.0 takes that release of PyTorch instead, where the lowest is too large to install.
+# The lowest PyTorch is a CUDA build of about 5 GB on Linux. TORCH=2.13.0 takes that release instead.
 floors: $(FLOORS_VENV)/ready
 	OMP_NUM_THREADS=1 $(FLOORS_VENV)/bin/pytest $(FLOORS_TESTS)
 

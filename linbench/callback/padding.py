@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from linbench.comparison.observation import Observation
+from linbench.tracing.nested import tensors_in
 
 
 class _Part(NamedTuple):
@@ -25,11 +25,10 @@ def without_padding(
     if all(part.real == part.size for part in parts):
         return seen
     count = len(seen.inputs)
-    places = [(part, _place(part, seen)) for part in parts] if len(parts) > 1 else []
-    if places := [(part, start) for part, start in places if start is not None]:
+    places = [(part, start) for part in parts if (start := _place(part, seen)) is not None]
+    if places and len(parts) > 1:
         real = torch.ones(count, dtype=torch.bool)
         for part, start in places:
-            assert start is not None
             real[start + part.real : start + part.size] = False
         return seen.rows(real)
     # Where it is unclear which loader the samples are from, a repeat is kept rather than one lost.
@@ -68,19 +67,11 @@ def _item(batch: Any, key: Any) -> Any:
 
 def _place(part: _Part, seen: Observation) -> int | None:
     """Where the part's samples start among those seen, if the step used them as they came."""
-    for tensor in _tensors(part.data):
+    for _, tensor in tensors_in(part.data):
         for side in (seen.targets, seen.inputs):
-            if len(tensor) == part.size and tensor[0].numel() == side[0].numel():
+            if tensor.shape[:1] == (part.size,) and tensor[0].numel() == side[0].numel():
                 rows, wanted = side.reshape(len(side), -1), tensor.reshape(part.size, -1).to(side)
                 for start in range(len(side) - part.size + 1):
                     if rows[start : start + part.size].equal(wanted):
                         return start
     return None
-
-
-def _tensors(data: Any) -> Iterator[Tensor]:
-    if isinstance(data, Tensor) and data.ndim:
-        yield data
-    elif isinstance(data, Mapping | list | tuple):
-        for item in data.values() if isinstance(data, Mapping) else data:
-            yield from _tensors(item)
