@@ -6,6 +6,7 @@ penalised, and failing those, any formula that is least when one tensor equals a
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -65,26 +66,25 @@ class Loss:
 
     def weights(self) -> Tensor | None:
         """How much each element counts once the two have met. None is all alike."""
-        root, central = self.tail.root, self.penalty.central
-        found = []
-        if root.shape and (root.size == self.shape.numel() or self._starts_with(root.shape)):
-            weights = self.tail.weights(
-                self.penalty.size, self.target.origin, constants=central is None
-            )
-            if weights is not None:
-                missing = (1,) * (len(self.shape) - weights.ndim) * (root.size < self.shape.numel())
-                found.append(self.spread(weights.reshape(*weights.shape, *missing)))
+        found = [self._tail_weights(), self.penalty.central, self.weight and self.weight.value]
         if self.tail.skips_nan:
             found.append(self.target.tensor.isfinite())
-        found += [central] if central is not None else []
-        found += [self.weight.tensor] if self.weight is not None else []
-        product = None
-        for factor in found:
-            product = factor.expand(self.shape) * (1.0 if product is None else product)
-        return product
+        factors = [factor.expand(self.shape) for factor in found if factor is not None]
+        return reduce(torch.mul, factors) * 1.0 if factors else None
 
-    def _starts_with(self, shape: torch.Size) -> bool:
-        return self.shape[: len(shape)] == shape
+    def _tail_weights(self) -> Tensor | None:
+        root = self.tail.root
+        # A likelihood may already be summed over the last axes.
+        summed = self.shape[: len(root.shape)] == root.shape != self.shape
+        if not (root.shape and self.tail.selective and (summed or root.size == self.shape.numel())):
+            return None
+        at = generic(root) * self.penalty.size
+        if root is self.prediction and not self.link:  # far from its target a formula may be flat
+            at = self.target.tensor.reshape(root.shape).nan_to_num() + at / 30
+        weights = self.tail.weights(at, self.target.origin, constants=self.penalty.central is None)
+        if weights is None or not summed:
+            return weights if weights is None else self.spread(weights)
+        return weights.reshape(*root.shape, *[1] * (len(self.shape) - len(root.shape)))
 
 
 def find_losses(trace: Trace, memo: Memo) -> list[Loss]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SELECTIONS, Node, Trace, between, names
-from linbench.tracing.replay import differentiable, filled, generic, gradients, replay
+from linbench.tracing.replay import differentiable, filled, gradients, replay
 
 _CONTRACTIONS = names("matmul einsum dot mv tensordot")
 
@@ -60,19 +60,20 @@ class Tail:
             (found,) = gradients([values[end].real for end in self.ends], [leaf])
         return None if found is None else found.nan_to_num(0, 0, 0)
 
-    def weights(self, size: float, target: Node, *, constants: bool = True) -> Tensor | None:
-        """How much each element of the root counts. None if nothing could tell them apart.
+    @property
+    def selective(self) -> bool:
+        """Whether anything on the way could treat one element unlike another."""
+        return bool(self.sides) or any(node.op in SELECTIONS for node in self.path)
+
+    def weights(self, at: Tensor, target: Node, *, constants: bool) -> Tensor | None:
+        """How much each element of the root counts, judged where the root has the value `at`.
 
         An element is masked where the gradient is zero. Its weight is the gradient over what that
         would be if every factor on the way were 1, so that the loss's own shape cancels.
 
         Args:
-            size: Of the errors at which the gradient is taken.
             constants: Whether factors that are not from the batch count.
         """
-        if not self.sides and not any(node.op in SELECTIONS for node in self.path):
-            return None
-        at = generic(self.root) * size
         if (actual := self.gradient(at)) is None:
             return None
         counted = (actual != 0).to(actual.real.dtype)

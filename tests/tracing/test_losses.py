@@ -185,7 +185,7 @@ def cropped_ssim(a, b):
     ma, mb, aa, bb, ab = (F.avg_pool2d(it, 5, 1) for it in (a, b, a * a, b * b, a * b))
     means = (2 * ma * mb + 1e-4) / (ma**2 + mb**2 + 1e-4)
     spreads = (2 * (ab - ma * mb) + 9e-4) / (aa + bb - ma**2 - mb**2 + 9e-4)
-    return (means * spreads)[..., 2:-2, 2:-2].mean()
+    return (means * spreads)[..., 2:-2, 2:-2].mean((1, 2, 3)).relu().mean()
 
 
 @pytest.mark.parametrize("similarity", [partial(ssim, data_range=1.0), cropped_ssim])
