@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from PIL import Image, ImageDraw
 
 from linbench.errors import LinbenchError
@@ -37,6 +38,54 @@ def error_by_rank(
     axes.grid(alpha=0.3)
     for text in axes.legend().get_texts():
         text.set_parse_math(False)
+    return figure
+
+
+def response(baseline: Any) -> Figure | None:
+    """The kernel or the gains that a `LinearBaseline` fitted; None for a form that has neither."""
+    if (picture := baseline.picture()) is None:
+        return None
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    axes, values = figure.subplots(), picture.values
+    ranges = [
+        np.arange(size) + start for size, start in zip(values.shape, picture.origin, strict=True)
+    ]
+    if values.ndim == 1:
+        axes.plot(ranges[0], values, ".-" if len(values) < 40 else "-")
+        axes.set(xlabel=picture.labels[-1], ylabel="weight")
+        axes.grid(alpha=0.3)
+    else:
+        # A few large weights would leave all the others white.
+        limit = np.quantile(np.abs(values), 1 if values.size < 2000 else 0.998) or 1
+        low, colours = (0, "viridis") if values.min() >= 0 else (-limit, "RdBu_r")
+        mesh = axes.pcolormesh(ranges[1], ranges[0], values, cmap=colours, vmin=low, vmax=limit)
+        axes.invert_yaxis()
+        axes.set(xlabel=picture.labels[1], ylabel=picture.labels[0])
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        figure.colorbar(mesh, label="weight")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_title(picture.title, fontsize=9, wrap=True)
+    return figure
+
+
+def gap_breakdown(report: Any) -> Figure | None:
+    """A `Report`'s gap by channel and by lead time; None if it has neither."""
+    found = {"channel": report.gap_by_channel, "lead time": report.gap_by_lead_time}
+    shown = {name: gaps for name, gaps in found.items() if gaps is not None}
+    if not shown:
+        return None
+    figure = Figure(figsize=(4.5 * len(shown), 3.4), layout="constrained")
+    for axes, (name, gaps) in zip(
+        figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
+    ):
+        if name == "channel":
+            axes.bar(np.arange(len(gaps)), gaps, color=np.where(gaps < 0, "#1a9c6b", "#d1402b"))
+        else:
+            axes.plot(np.arange(1, len(gaps) + 1), gaps, ".-" if len(gaps) < 40 else "-")
+        axes.axhline(0, color="black", linewidth=0.8)
+        axes.set(xlabel=name, ylabel="gap (below zero, the model wins)")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 

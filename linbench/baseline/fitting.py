@@ -4,12 +4,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from linbench.baseline.collection import Collection
 from linbench.baseline.memory import Budget
 from linbench.baseline.model import LinearBaseline
-from linbench.baseline.problem import Problem, problem_from_samples
-from linbench.baseline.samples import EPS64, Samples, as_pair, check_finite, check_rank
+from linbench.baseline.pairs import chunks
+from linbench.baseline.problem import problem_from_samples
+from linbench.baseline.recipe import FormName, Recipe
+from linbench.baseline.samples import EPS64, Samples, as_pair, check_finite, check_rank, masked
 from linbench.baseline.scatter import Scatter
-from linbench.baseline.solver import Ridge, Solver, check_ridge, memory_needed
+from linbench.baseline.solver import Ridge, Solver, output_weights, problem_of
 from linbench.errors import LinbenchError
 
 
@@ -19,8 +22,11 @@ def fit(
     *,
     rank: int | None = None,
     affine: bool = True,
-    ridge: Ridge = 0.0,
+    form: FormName = "dense",
+    val: Any = None,
+    ridge: Ridge | None = None,
     weights: Any = None,
+    mask: Any = None,
     precision: Literal["float64", "float32"] = "float64",
     memory_gb: float | None = None,
 ) -> LinearBaseline:
@@ -33,9 +39,15 @@ def fit(
         targets: likewise; None autoencodes.
         rank: None keeps every rank that the data supports.
         affine: whether there is a bias b.
-        ridge: added to the diagonal of the inputs' second moment. 0 gives the exact optimum on
-            the training pairs; "auto" estimates the best value for held-out data.
+        form: "dense" is the paper's map. "auto" also tries convolutions, shared maps and other
+            forms, at `rank` or lower, and gives the one that does best on held-out samples.
+        val: the samples that choose the form: inputs, (inputs, targets) or (inputs, targets,
+            mask). Without it, the last fifth of the samples choose, and all are then fitted.
+        ridge: added to the diagonal of the inputs' second moment. The default, 0, gives the exact
+            optimum on the training pairs; "auto" estimates the best value for held-out data.
+            A number implies the dense form.
         weights: the weight of each output in the loss; broadcast to one target.
+        mask: false for the target elements that do not count; broadcast to all the targets.
         precision: "float32" halves the time to accumulate many samples, and drops directions
             that hold under about 1e-5 of a feature's variance.
         memory_gb: the budget; by default `LINBENCH_MEMORY_GB`, or half the machine's memory.
@@ -45,10 +57,15 @@ def fit(
         >>> fit(x).rank
         1
     """
-    check_ridge(ridge)
+    ridge = ridge if ridge is not None else "auto" if form == "auto" else 0.0
+    recipe = Recipe.checked(affine, ridge, None, None, None, memory_gb, form)
     if precision not in ("float64", "float32"):
         raise LinbenchError(f"The precision is {precision!r}. Pass 'float64' or 'float32'.")
     x, y = as_pair(inputs, targets)
+    if val is not None and recipe.form == "dense":
+        raise LinbenchError("val= chooses among forms. Pass form='auto' and no ridge, or drop it.")
+    if recipe.form == "auto" or mask is not None:
+        return _fit_forms(recipe, x, y, rank, val, weights, mask)
     budget = Budget(memory_gb)
     problem = problem_of(x, y, rank, Scatter(budget, ridge == "auto", getattr(np, precision)))
     # Float64 data can hold directions too faint to survive squaring; an SVD still finds them.
@@ -59,19 +76,30 @@ def fit(
     return Solver(problem, budget, affine=affine, weights=weights).solve(rank, ridge)
 
 
-def problem_of(x: Samples, y: Samples, rank: int | None, scatter: Scatter) -> Problem:
-    """Check the rank and the memory before any work, then reduce the samples."""
-    (n, p), q = x.rows.shape, y.rows.shape[1]
-    if rank is not None:
-        check_rank(rank, min(p, q))
-    scatter.budget.require(
-        memory_needed(n, p, q, rank, autoencode=y.rows is x.rows),
-        f"Fitting {n:,} samples of {p:,} features at rank {rank or 'full'}",
-    )
-    try:
-        with np.errstate(invalid="ignore", over="ignore"):
-            scatter.add(x, y)
-            return scatter.problem()
-    except LinbenchError:
-        check_finite(x, y)  # the sums reveal a NaN for free; only then is it looked for
-        raise
+def _fit_forms(
+    recipe: Recipe, x: Samples, y: Samples, rank: int | None, val: Any, weights: Any, mask: Any
+) -> LinearBaseline:
+    most = min(x.rows.shape[1], y.rows.shape[1])
+    check_rank(most if rank is None else rank, most)
+    usual = None if weights is None else output_weights(weights, y.shape).astype(np.float32)
+    pairs, held_out = recipe.collection(), None
+    recipe.make_room(pairs, x, y, rank or most, len(x.rows))
+    _collect(pairs, x, y, mask, usual)
+    if val is not None:
+        parts = [*(val if isinstance(val, tuple | list) else [val]), None, None]
+        held_out = Collection.held_out(recipe.budget, pairs.shapes)
+        _collect(held_out, *as_pair(parts[0], parts[1]), parts[2], usual)
+    return recipe.solve(pairs, held_out, rank or most).held_out
+
+
+def _collect(into: Collection, x: Samples, y: Samples, mask: Any, usual: np.ndarray | None) -> None:
+    y, weights = masked(y, mask)
+    check_finite(x, y)
+    if usual is not None:
+        weights = np.broadcast_to(usual, y.rows.shape) if weights is None else weights * usual
+    if weights is not None and not weights.any():
+        raise LinbenchError("The mask leaves no target. Make it true where a target counts.")
+    for part in chunks(*x.rows.shape):
+        inputs = x._replace(rows=x.rows[part])
+        targets = y._replace(rows=inputs.rows if y.rows is x.rows else y.rows[part])
+        into.add(inputs, targets, None if weights is None else weights[part].copy())

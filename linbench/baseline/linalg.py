@@ -15,11 +15,14 @@ def worth_iterating(side: int, rank: int) -> bool:
     return side > LARGE and 8 * rank <= side
 
 
-def gram_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray] | None:
+def gram_eigenpairs(
+    matrix: np.ndarray, count: int, *, faint: bool = True
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The leading eigenpairs of `matrix @ matrix.T`, or None where an SVD should be taken.
 
     Squaring is several times faster than an SVD but halves the digits of small singular values.
-    It is used when no wanted value is small, or when an SVD would take minutes.
+    It is used when no wanted value is small, when an SVD would take minutes, or when the `faint`
+    directions do not matter.
     """
     side = len(matrix)
     work = side * matrix.size
@@ -31,7 +34,7 @@ def gram_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     else:
         values, vectors = np.linalg.eigh(gram)
     values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
-    if values[-1] <= 1e-8 * values[0] and work < 1e11:
+    if faint and values[-1] <= 1e-8 * values[0] and work < 1e11:
         return None
     real = values > 4 * np.sqrt(side) * EPS64 * values[0]
     return values[real], vectors[:, real]
@@ -44,14 +47,16 @@ def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     return left[:, real], values[real] ** 2, right[real].T
 
 
-def leading_directions(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def leading_directions(
+    matrix: np.ndarray, count: int, *, faint: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` squared singular values, descending, and their right vectors as columns."""
     count = min(count, *matrix.shape)
     if worth_iterating(min(matrix.shape), count):
         total = float(np.vdot(matrix, matrix))
         return iterate(lambda block: matrix.T @ (matrix @ block), matrix.shape[1], count, total)
     wide = len(matrix) < matrix.shape[1]
-    pairs = gram_eigenpairs(matrix if wide else matrix.T, count)
+    pairs = gram_eigenpairs(matrix if wide else matrix.T, count, faint=faint)
     if pairs is None:
         _, values, vectors = singular_triplets(matrix)
         return values[:count], vectors[:, :count]

@@ -3,7 +3,7 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -11,23 +11,35 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from linbench.baseline.samples import as_pair, as_samples, check_finite, check_rank
+from linbench.baseline.pairs import chunks, in_chunks
+from linbench.baseline.parts import pack, unpack
+from linbench.baseline.samples import as_pair, as_samples, check_finite, check_rank, masked
 from linbench.errors import LinbenchError
 from linbench.storage import PathLike, atomic_path
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from linbench.baseline.forms.base import Picture
+    from linbench.baseline.resizing import Resized, Resizer
+
+FORMAT_VERSION = 2
+DENSE = "dense"  # the form of the paper's map
+
+_VERSION_1 = ("input_shape", "output_shape", "affine", "ridge", "samples")  # its settings
 
 
 class LinearBaseline(nn.Module):
     """The map x ↦ decoder · encoder · x + bias. Made by `fit`, `fit_operator`, `Moments` or `load`.
 
     Components are ordered by importance, so the first r of them are the optimum of rank r.
+    Convolutions and other structured forms build `encoder` and `decoder` only when asked.
 
     Attributes:
         encoder: (rank, inputs), float64.
         decoder: (outputs, rank), float64. Its columns are orthonormal unless outputs were weighted.
         ridge: what was added to the diagonal of the inputs' second moment.
         samples: the number of training samples.
+        form: in words, such as "dense" or "7×7 convolution".
+        forms: every form that was tried, with its MSE on the samples that chose among them.
     """
 
     encoder: Tensor
@@ -47,14 +59,19 @@ class LinearBaseline(nn.Module):
         affine: bool,
         ridge: float,
         samples: int,
+        form: str = DENSE,
+        forms: Any = (),
+        notes: tuple[str, ...] = (),
+        resizer: "Resizer | None" = None,
     ) -> None:
         super().__init__()
         self.input_shape, self.output_shape = tuple(input_shape), tuple(output_shape)
         self.affine, self.ridge, self.samples = bool(affine), ridge, samples
-        p, q, rank = math.prod(input_shape), math.prod(output_shape), len(tensors["encoder"])
+        self.form, self.notes, self.resizer = form, notes, resizer
+        self.forms: dict[str, float] = dict(forms)
+        p, q, rank = math.prod(input_shape), math.prod(output_shape), len(tensors["spectrum"]) - 1
         for name, shape in {
-            "encoder": (rank, p),
-            "decoder": (q, rank),
+            **self._factor_shapes(rank),
             "input_mean": (p,),
             "target_mean": (q,),
             "output_weights": (q,),
@@ -68,7 +85,7 @@ class LinearBaseline(nn.Module):
     @property
     def rank(self) -> int:
         """The rank asked for; for `rank=None`, the rank that the data supports."""
-        return len(self.encoder)
+        return len(self.spectrum) - 1
 
     @property
     def train_mse(self) -> float:
@@ -90,26 +107,39 @@ class LinearBaseline(nn.Module):
         """The paper's condition for one minimum-norm optimum: no tie at the cut, σᵣ > σᵣ₊₁."""
         return bool(self.spectrum[-1] == 0 or self.spectrum[-2] > self.spectrum[-1] * (1 + 1e-7))
 
+    @property
+    def size(self) -> int:
+        """How many numbers were fitted."""
+        return self.encoder.numel() + self.decoder.numel() + len(self.target_mean)
+
     def encode(self, inputs: Any) -> Tensor:
         """The `rank` numbers per sample that the map passes on, (samples, rank)."""
-        inputs = _as_tensor(inputs)
-        if inputs.ndim == 0 or math.prod(inputs.shape[1:]) != len(self.input_mean):
-            raise LinbenchError(
-                f"The inputs have shape {tuple(inputs.shape)}. This map takes samples of shape "
-                f"{self.input_shape} along a first axis."
-            )
-        rows = inputs.reshape(len(inputs), len(self.input_mean)).to(self.encoder.device)
-        with torch.autocast(self.encoder.device.type, enabled=False):
-            return (rows.to(self.encoder.dtype) - self.input_mean) @ self.encoder.T
+        with self._exactly():
+            return self._encoded(self._centred(_as_tensor(inputs)))
 
     def forward(self, inputs: Any) -> Tensor:
         """Predictions in the targets' shape, in float64 for float64 inputs and else in float32."""
         inputs = _as_tensor(inputs)
-        with torch.autocast(self.encoder.device.type, enabled=False):
-            outputs = torch.addmm(self.target_mean, self.encode(inputs), self.decoder.T)
-        shape = inputs.shape[1:] if self.input_shape == self.output_shape else self.output_shape
+        with self._exactly():
+            if resized := self.resized(inputs):
+                shape = resized.output_shape
+                outputs = in_chunks(resized.predict, inputs.flatten(1).to(self.input_mean))
+            else:
+                alike = self.input_shape == self.output_shape
+                shape = inputs.shape[1:] if alike else self.output_shape
+                outputs = self._predicted(self._centred(inputs))
         dtype = torch.promote_types(inputs.dtype, torch.float32)
         return outputs.reshape(len(inputs), *shape).to(dtype).to(inputs.device)
+
+    def resized(self, inputs: Tensor) -> "Resized | None":
+        """The map for inputs on a grid of another size; None for its own, or if there is none."""
+        if self.resizer is None or math.prod(inputs.shape[1:]) == len(self.input_mean):
+            return None
+        return self.resizer.resized(lambda rows: self._predicted(rows - self.input_mean), inputs)
+
+    def picture(self) -> "Picture | None":
+        """The fitted kernel or response, where the form has one."""
+        return None
 
     def truncate(self, rank: int) -> "LinearBaseline":
         """The optimum of a lower rank, at the same ridge."""
@@ -121,38 +151,48 @@ class LinearBaseline(nn.Module):
             )
         # Past the rank of the data, further components are zero.
         extra = max(rank - self.rank, 0)
-        tensors = self.state_dict() | {
-            "encoder": nn.functional.pad(self.encoder[:rank], (0, 0, 0, extra)),
-            "decoder": nn.functional.pad(self.decoder[:, :rank], (0, extra)),
-            "spectrum": nn.functional.pad(self.spectrum[: rank + 1], (0, extra)),
-            "train_curve": self.train_curve[torch.arange(rank + 1).clamp(max=self.rank)],
-        }
-        return LinearBaseline(tensors, **self._settings())
+        tensors, settings = self._cut(rank)
+        tensors["spectrum"] = nn.functional.pad(self.spectrum[: rank + 1], (0, extra))
+        tensors["train_curve"] = torch.cat(
+            [self.train_curve[: rank + 1], self.train_curve[-1:].expand(extra)]
+        )
+        return self.replace(
+            tensors, **settings, resizer=self.resizer if rank >= self.rank else None
+        )
 
-    def rank_curve(self, inputs: Any = None, targets: Any = None) -> np.ndarray:
+    def replace(self, tensors: dict[str, Tensor] | None = None, **settings: Any) -> Self:
+        own = dict(self.named_buffers(recurse=False, remove_duplicate=False))
+        return type(self)(own | (tensors or {}), **self._settings() | settings)
+
+    def rank_curve(
+        self, inputs: Any = None, targets: Any = None, *, mask: Any = None
+    ) -> np.ndarray:
         """`curve[r]` is the MSE at rank r, from 0 (the training mean) to `rank`.
 
         On the training data by default, else on the data given; `targets=None` autoencodes.
+        `mask` weighs each target element. Where it differs from sample to sample, the curve is
+        exact at `rank` and an estimate below it.
         """
         if inputs is None:
             return self.train_curve.cpu().numpy().copy()
         x, y = as_pair(inputs, targets)
+        y, weights = masked(y, mask)
         check_finite(x, y)
         if y.rows.shape[1] != len(self.target_mean):
             raise LinbenchError(
                 f"The targets have shape {y.shape}, but this map gives {self.output_shape}."
             )
-        curve, step = np.zeros(self.rank + 1), max(2**22 // y.rows.shape[1], 1)
-        projects = y.rows is x.rows and self._is_projection
-        for start in range(0, len(x.rows), step):
-            codes = self.encode(x.rows[start : start + step])
-            centred = _as_tensor(y.rows[start : start + step]).to(codes) - self.target_mean
-            wanted = codes if projects else (centred * self.output_weights) @ self.decoder
-            gains = (codes * (2 * wanted - codes)).sum(dim=0).cpu().numpy()
-            error: Any = 0.0
-            if not (projects and self.rank == len(self.target_mean)):
-                error = (centred - codes @ self.decoder.T).square().sum(dim=0) @ self.output_weights
-            curve += float(error) + np.append(np.cumsum(gains[::-1])[::-1], 0)
+        curve, mean_weight = np.zeros(self.rank + 1), 1 if weights is None else weights.mean()
+        for part in chunks(len(x.rows), max(x.rows.shape[1], y.rows.shape[1])):
+            with self._exactly():
+                centred = self._centred(_as_tensor(x.rows[part]))
+                wanted = _as_tensor(y.rows[part]).to(centred) - self.target_mean
+                if weights is None:
+                    gains, error = self._gains(centred, wanted, y.rows is x.rows)
+                else:
+                    shares = _as_tensor(weights[part]).to(centred) / float(mean_weight)
+                    gains, error = self._weighted_gains(centred, wanted, shares)
+            curve += float(error) + np.append(np.cumsum(gains.cpu().numpy()[::-1])[::-1], 0)
         return curve / y.rows.size
 
     def matching_rank(self, mse: float, inputs: Any = None, targets: Any = None) -> int | None:
@@ -168,8 +208,58 @@ class LinearBaseline(nn.Module):
     def extra_repr(self) -> str:
         return (
             f"{self.input_shape} -> {self.output_shape}, rank={self.rank}, "
-            f"affine={self.affine}, ridge={self.ridge:.3g}"
+            f"affine={self.affine}, ridge={self.ridge:.3g}, form={self.form!r}"
         )
+
+    def _exactly(self) -> torch.autocast:
+        return torch.autocast(self.input_mean.device.type, enabled=False)
+
+    def _centred(self, inputs: Tensor) -> Tensor:
+        if inputs.ndim == 0 or math.prod(inputs.shape[1:]) != len(self.input_mean):
+            raise LinbenchError(
+                f"The inputs have shape {tuple(inputs.shape)}. This map takes samples of shape "
+                f"{self.input_shape} along a first axis."
+            )
+        rows = inputs.reshape(len(inputs), len(self.input_mean)).to(self.input_mean.device)
+        return rows.to(self.input_mean.dtype) - self.input_mean
+
+    def _weighted_gains(
+        self, centred: Tensor, wanted: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Targets are moved so that the outputs' own weights give the same first-order gains."""
+        own = self._predicted(centred) - self.target_mean
+        usual = self.output_weights.where(self.output_weights > 0, math.inf)
+        gains, _ = self._gains(centred, own + weights / usual * (wanted - own), False)
+        return gains, (weights * (wanted - own).square()).sum()
+
+    # What a structured form does in its own way
+
+    def _factor_shapes(self, rank: int) -> dict[str, tuple[int, ...]]:
+        p, q = math.prod(self.input_shape), math.prod(self.output_shape)
+        return {"encoder": (rank, p), "decoder": (q, rank)}
+
+    def _encoded(self, centred: Tensor) -> Tensor:
+        return centred @ self.encoder.T
+
+    def _predicted(self, centred: Tensor) -> Tensor:
+        return torch.addmm(self.target_mean, self._encoded(centred), self.decoder.T)
+
+    def _gains(self, centred: Tensor, wanted: Tensor, same: bool) -> tuple[Tensor, Tensor]:
+        """What each component takes off the summed error, and the error that all of them leave."""
+        codes, projects = self._encoded(centred), same and self._is_projection
+        exact = codes if projects else (wanted * self.output_weights) @ self.decoder
+        gains = (codes * (2 * exact - codes)).sum(dim=0)
+        if projects and self.rank == len(self.target_mean):
+            return gains, gains.new_zeros(())
+        return gains, (wanted - codes @ self.decoder.T).square().sum(dim=0) @ self.output_weights
+
+    def _cut(self, rank: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The tensors and settings that change with the rank."""
+        encoder, decoder = self.encoder[:rank], self.decoder[:, :rank]
+        if extra := rank - len(encoder):
+            encoder = nn.functional.pad(encoder, (0, 0, 0, extra))
+            decoder = nn.functional.pad(decoder, (0, extra))
+        return {"encoder": encoder, "decoder": decoder.contiguous()}, {}
 
     @property
     def _is_projection(self) -> bool:
@@ -178,8 +268,8 @@ class LinearBaseline(nn.Module):
         return same and bool((self.output_weights == 1).all() and self.encoder.any(dim=1).all())
 
     def _settings(self) -> dict[str, Any]:
-        names = "input_shape", "output_shape", "affine", "ridge", "samples"
-        return {name: getattr(self, name) for name in names}
+        settings = {name: getattr(self, name) for name in (*_VERSION_1, "form", "notes", "resizer")}
+        return settings | {"forms": tuple(self.forms.items())}
 
 
 def first_rank_within(curve: np.ndarray, mse: float) -> int | None:
@@ -191,25 +281,42 @@ def _as_tensor(data: Any) -> Tensor:
     if isinstance(data, Tensor) and not data.is_complex():
         return data
     samples = as_samples(data, "inputs")
-    rows = np.array(samples.rows, dtype=np.promote_types(samples.rows.dtype, np.float32))
+    rows = np.require(samples.rows, np.promote_types(samples.rows.dtype, np.float32), ["C", "W"])
     return torch.from_numpy(rows).reshape(len(rows), *samples.shape)
 
 
 def to_state(baseline: LinearBaseline) -> tuple[str, dict[str, Tensor]]:
-    """A JSON header and tensors: what files and checkpoints hold."""
-    header = json.dumps({"version": FORMAT_VERSION, **baseline._settings()})
-    return header, {name: t.cpu().contiguous().clone() for name, t in baseline.state_dict().items()}
+    """A JSON header and tensors: what files and checkpoints hold.
+
+    The paper's map alone is written as version 1, which earlier releases read too.
+    """
+    tensors = dict(baseline.named_buffers(recurse=False, remove_duplicate=False))
+    settings = {name: pack(value, tensors, name) for name, value in baseline._settings().items()}
+    version = FORMAT_VERSION
+    if baseline.form == DENSE and not baseline.forms:
+        version, settings = 1, {name: settings[name] for name in _VERSION_1}
+    header = json.dumps({"version": version, **settings})
+    return header, {name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()}
 
 
 def from_state(header: str, tensors: dict[str, Tensor]) -> LinearBaseline:
-    settings = json.loads(header)
-    version = settings.pop("version")
-    if version != FORMAT_VERSION:
+    # These build on this module, and importing them makes their parts known.
+    from linbench.baseline import choice  # noqa: F401
+    from linbench.baseline.structured import StructuredBaseline
+
+    packed = json.loads(header)
+    version = packed.pop("version")
+    if version not in (1, FORMAT_VERSION):
         raise LinbenchError(
-            f"its format is version {version}, and this release reads version {FORMAT_VERSION}; "
-            "upgrade linbench"
+            f"its format is version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}; upgrade linbench"
         )
-    return LinearBaseline(tensors, **settings)
+    settings = {name: unpack(value, tensors) for name, value in packed.items()}
+    baseline = (StructuredBaseline if "structure" in settings else LinearBaseline)(
+        tensors, **settings
+    )
+    baseline(baseline.input_mean[None])  # parts that do not fit each other fail here
+    return baseline
 
 
 def load(path: PathLike) -> LinearBaseline:
@@ -223,7 +330,14 @@ def load(path: PathLike) -> LinearBaseline:
             return from_state((file.metadata() or {})["linbench"], tensors)
     except LinbenchError as error:
         raise LinbenchError(f"Cannot load {path}: {error}.") from error
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (
+        SafetensorError,
+        AttributeError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise LinbenchError(
             f"{path} is damaged or is not a linbench baseline ({error}). Fit and save it again."
         ) from error

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from linbench.baseline.fitting import problem_of
 from linbench.baseline.memory import Budget
 from linbench.baseline.model import LinearBaseline
 from linbench.baseline.problem import Problem
 from linbench.baseline.samples import EPS32, Samples, as_samples
 from linbench.baseline.scatter import Scatter
-from linbench.baseline.solver import Solver
+from linbench.baseline.solver import Solver, problem_of
 from linbench.errors import LinbenchError
 
 TASKS = ("autoencode", "forward", "denoise", "inverse")

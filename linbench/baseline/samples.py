@@ -70,6 +70,28 @@ def as_pair(inputs: Any, targets: Any) -> tuple[Samples, Samples]:
     return x, y
 
 
+def masked(y: Samples, mask: Any) -> tuple[Samples, np.ndarray | None]:
+    """The targets with 0 where the mask is, and the mask as one weight for each element."""
+    if mask is None:
+        return y, None
+    given = as_samples(
+        [np.asarray(mask.detach().cpu().float() if torch.is_tensor(mask) else mask)],
+        "mask's values",
+    )
+    weights = given.rows.astype(np.float32, copy=False).reshape(given.shape)
+    shape = (len(y.rows), *y.shape)
+    try:
+        weights = weights if weights.size == y.rows.size else np.broadcast_to(weights, shape)
+    except ValueError:
+        raise LinbenchError(
+            f"The mask has shape {weights.shape}. It must broadcast to the targets, {shape}."
+        ) from None
+    if not (np.isfinite(weights).all() and weights.min() >= 0):
+        raise LinbenchError("The mask must hold true and false, or finite weights of 0 or more.")
+    weights = np.require(weights, requirements=["C", "W"]).reshape(y.rows.shape)
+    return y if weights.all() else y._replace(rows=np.where(weights > 0, y.rows, 0)), weights
+
+
 def check_finite(x: Samples, y: Samples) -> None:
     for name, rows in {
         "inputs": x.rows,
@@ -104,6 +126,23 @@ def pair_hashes(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return hashes
 
 
-@lru_cache(maxsize=4)
+def fingerprints(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """A hash that a sample keeps under fresh input noise: of its target, if that tells enough."""
+    if targets.shape[1] < 8:
+        return pair_hashes(inputs, targets)
+    hashes = pair_hashes(targets, targets)
+    if (blank := targets.min(axis=1) == targets.max(axis=1)).any():
+        hashes[blank] = pair_hashes(inputs[blank], targets[blank])
+    return hashes
+
+
+def among(hashes: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Which of the hashes are in the sorted `known`."""
+    if not len(known):
+        return np.zeros(len(hashes), bool)
+    return known.take(np.searchsorted(known, hashes), mode="clip") == hashes
+
+
+@lru_cache(maxsize=64)
 def _multipliers(seed: int, size: int) -> np.ndarray:
     return np.random.default_rng(seed).integers(2**64, size=size, dtype=np.uint64)

@@ -13,7 +13,8 @@ from linbench.baseline.model import LinearBaseline
 from linbench.baseline.problem import Problem
 from linbench.baseline.ridge import choose_ridge
 from linbench.baseline.routes import Iterative, Route, Spectral
-from linbench.baseline.samples import EPS32, as_samples, check_rank
+from linbench.baseline.samples import EPS32, Samples, as_samples, check_finite, check_rank
+from linbench.baseline.scatter import Scatter
 from linbench.errors import LinbenchError
 
 Ridge = float | Literal["auto"]
@@ -34,6 +35,24 @@ def memory_needed(samples: int, p: int, q: int, rank: int | None, *, autoencode:
     return data + 4 * rows**2 + (0 if autoencode else rows * q) + 1.5 * kept * (p + q)
 
 
+def problem_of(x: Samples, y: Samples, rank: int | None, scatter: Scatter) -> Problem:
+    """Check the rank and the memory before any work, then reduce the samples."""
+    (n, p), q = x.rows.shape, y.rows.shape[1]
+    if rank is not None:
+        check_rank(rank, min(p, q))
+    scatter.budget.require(
+        memory_needed(n, p, q, rank, autoencode=y.rows is x.rows),
+        f"Fitting {n:,} samples of {p:,} features at rank {rank or 'full'}",
+    )
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):
+            scatter.add(x, y)
+            return scatter.problem()
+    except LinbenchError:
+        check_finite(x, y)  # the sums reveal a NaN for free; only then is it looked for
+        raise
+
+
 class Solver:
     """Solves one problem at any rank and ridge, decomposing the inputs once."""
 
@@ -49,7 +68,7 @@ class Solver:
         """`input_units` is what the problem's inputs have been divided by."""
         self.input_units = input_units
         self.problem, self.budget, self.affine = problem, budget, affine
-        self.weights = None if weights is None else _weights(weights, problem.output_shape)
+        self.weights = None if weights is None else output_weights(weights, problem.output_shape)
         self.inputs = problem.inputs[1:] if affine else problem.inputs
         self.targets = problem.targets[1:] if affine else problem.targets
         self.unexplained = problem.unexplained
@@ -198,7 +217,7 @@ def _completed(basis: np.ndarray, extra: int) -> np.ndarray:
     return np.hstack([basis, added])
 
 
-def _weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
+def output_weights(weights: Any, shape: tuple[int, ...]) -> np.ndarray:
     """One weight per output, scaled to a mean of 1."""
     given = as_samples(np.asarray(weights)[None], "weights")
     values = given.rows.astype(np.float64).reshape(given.shape)

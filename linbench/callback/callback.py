@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import pytorch_lightning
 from typing_extensions import override
 
 from linbench.baseline.model import LinearBaseline, load
+from linbench.baseline.recipe import FormName, Recipe
 from linbench.baseline.samples import check_rank
 from linbench.baseline.solver import Ridge
 from linbench.callback import beside, loop, monitors, spawning, voice
@@ -18,7 +20,6 @@ from linbench.callback.fits import Fits
 from linbench.callback.loggers import held_out_scalars, log_report, log_scalars, training_scalars
 from linbench.callback.observer import Observer
 from linbench.callback.padding import without_padding
-from linbench.comparison.baselines import Recipe
 from linbench.comparison.observation import Observation, Pair
 from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
@@ -34,10 +35,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     """Compares a model with the optimal linear map of its rank, on every validation and test.
 
     It watches the steps that the Trainer runs anyway, and finds the input, prediction, target and
-    rank in them. It logs `linbench/val_model_mse`, `val_baseline_mse`, `val_gap` and
-    `val_difference` (`test_` likewise), `linbench/train_floor_mse` and `linbench/rank`.
+    rank in them. It logs `linbench/val_model_mse`, `val_baseline_mse`, `val_dense_mse`,
+    `val_gap` and `val_difference` (`test_` likewise), `linbench/train_floor_mse` and
+    `linbench/rank`, and each side's MAE and relative L2 error.
 
     Args:
+        form: "auto" compares with the best of several linear forms, such as a convolution.
+            "dense" is the paper's map alone, which a numeric `ridge` implies.
         rank: Instead of measuring the model's.
         pair: `pair(batch)` gives (inputs, targets), instead of finding them in the step.
         predict: `predict(module, inputs)` gives the predictions, likewise.
@@ -57,6 +61,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def __init__(
         self,
         *,
+        form: FormName = "auto",
         rank: int | None = None,
         pair: Pair | None = None,
         predict: Predict | None = None,
@@ -77,7 +82,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if is_anonymous(operator):
             operator = Portable("operator", operator)
         self._pair, self._predict = Portable("pair", pair), Portable("predict", predict)
-        self._recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
+        recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
+        self._recipe = replace(recipe, verbose=verbose)
         if baseline is not None and not isinstance(baseline, LinearBaseline):
             baseline = load(baseline)
         self._given, self._rank, self._block_size = baseline, rank, checked_block_size(block_size)
@@ -183,7 +189,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._run.start_evaluation(afresh=alone)
         if not trainer.sanity_checking:
             with self._guard("solving"):
-                self._run.refresh(loop.position(trainer))
+                self._run.refresh(loop.position(trainer), validating=not alone)
         if alone and self.baseline is None and self._given is None:
             self._voice.warn(voice.NONE_IN_CHECKPOINT if trainer.ckpt_path else voice.NO_BASELINE)
 
@@ -225,6 +231,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             if not self._under_way:
                 self._announce(seen.description)
                 self._under_way = True
+        self._choose(ended=False)
 
     @override
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
@@ -233,6 +240,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             return
         split, loaders = "test" if trainer.testing else "val", loop.evaluation_loaders(trainer)
         self._scored_step = loop.logging_step(trainer)
+        self._choose(ended=True)
         with self._guard("scoring"):
             self._run.end_evaluation(split, loaders, self._block_size)
         if self._fits.in_doubt and self._given is None and self.reports:
@@ -359,6 +367,12 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if self._run.team.distributed:
             return without_padding(seen, trainer, batch, batch_idx, loader)
         return seen
+
+    def _choose(self, *, ended: bool) -> None:
+        with self._guard("solving"):
+            self._run.choose(ended=ended)
+        while self._run.warnings:
+            self._voice.warn(self._run.warnings.pop(0))
 
     def _announce(self, description: str) -> None:
         source = "measured" if self._rank is None else "given"

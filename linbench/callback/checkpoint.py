@@ -9,7 +9,7 @@ import torch
 from xxhash import xxh3_64_hexdigest
 
 from linbench.baseline.model import LinearBaseline, from_state, load
-from linbench.comparison.baselines import Baselines
+from linbench.baseline.recipe import Baselines
 from linbench.errors import LinbenchError
 
 FORMAT_VERSION = 2

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
 
+from linbench.baseline.recipe import Baselines
 from linbench.callback import checkpoint
 from linbench.callback.beside import SideFiles
 from linbench.callback.checkpoint import State
 from linbench.callback.loop import weights_digest
-from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
 from linbench.comparison.team import ALONE, Team
@@ -43,7 +43,8 @@ class Fit:
 
     def retire(self) -> None:
         """Keep the baseline, and free the rest."""
-        self.run.pairs = self._saved = None
+        self.run.retire()
+        self._saved = None
 
     def saved(self, state: State) -> bool:
         return state.get("digest") in self.digests and state["rank"] == self.run.rank

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from linbench.baseline.recipe import Baselines
 from linbench.callback.loop import logging_step
-from linbench.comparison.baselines import Baselines
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 
@@ -28,8 +28,11 @@ def held_out_scalars(reports: dict[int, Report], loaders: int) -> dict[str, floa
     scalars: dict[str, float] = {}
     for loader, report in reports.items():
         endings = [f"/dataloader_idx_{loader}"] * (loaders > 1) + [""] * (loader == 0)
-        for name in ("model_mse", "baseline_mse", "gap", "difference"):
-            if (value := getattr(report, name)) is not None:
+        names = "model_mse", "baseline_mse", "dense_mse", "gap", "difference"
+        for name, value in (
+            {name: getattr(report, name) for name in names} | report.measures
+        ).items():
+            if value is not None:
                 scalars |= {f"{report.split}_{name}{ending}": value for ending in endings}
     return scalars
 
@@ -69,11 +72,7 @@ def log_report(
     from linbench import plots
 
     key = f"{prefix}/{name}"
-    marks = {"model": (report.rank, report.model_mse)}
-    figures = {f"{key}_error_by_rank": plots.error_by_rank({"optimal linear": report.curve}, marks)}
-    if (shown := scorer.examples) is not None:
-        predictions = {"baseline": shown.baseline, "model": shown.model}
-        figures[f"{key}_reconstructions"] = plots.gallery(shown.inputs, shown.targets, predictions)
+    figures = {f"{key}_{title}": figure for title, figure in _figures(report, scorer).items()}
     for logger in tensorboards:
         logger.experiment.add_text(_prefixed(logger, f"{key}_verdict"), str(report), step)
         for tag, figure in figures.items():
@@ -101,6 +100,21 @@ def log_report(
                 run.log_artifact(path, name=f"{label}-{run.id}", type="linear-baseline")
 
 
+def _figures(report: Report, scorer: Scorer) -> dict[str, Any]:
+    from linbench import plots
+
+    marks = {"model": (report.rank, report.model_mse)}
+    figures = {
+        "error_by_rank": plots.error_by_rank({"optimal linear": report.curve}, marks),
+        "response": plots.response(scorer.baselines.held_out),
+        "gap_breakdown": plots.gap_breakdown(report),
+    }
+    if (shown := scorer.examples) is not None:
+        predictions = {"baseline": shown.baseline, "model": shown.model}
+        figures["reconstructions"] = plots.gallery(shown.inputs, shown.targets, predictions)
+    return {title: figure for title, figure in figures.items() if figure is not None}
+
+
 def _prefixed(logger: Any, key: str) -> str:
     """As the logger names its scalars, so that runs of several folds keep theirs apart."""
     prefix = getattr(logger, "_prefix", "")
@@ -125,7 +139,13 @@ def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
         title="MSE by rank",
         xname="rank",
     )
-    return {f"{key}_comparison": comparison, f"{key}_rank_chart": chart}
+    forms = [[form, mse, form == report.form] for form, mse in report.forms.items()]
+    tables = {
+        "comparison": comparison,
+        "forms": wandb.Table(columns=["form", "mse", "chosen"], data=forms),
+        "rank_chart": chart,
+    }
+    return {f"{key}_{name}": table for name, table in tables.items()}
 
 
 def _charted_ranks(highest: int, own: int) -> list[int]:

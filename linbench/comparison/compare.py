@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from linbench.baseline.recipe import FormName, Recipe
 from linbench.baseline.samples import as_pair, check_finite, check_rank
 from linbench.baseline.solver import Ridge
 from linbench.comparison import sandbox
-from linbench.comparison.baselines import Recipe
 from linbench.comparison.given import Given, Occasion, Predictor, given_pair
 from linbench.comparison.observation import Observation, Pair, checked_rank
-from linbench.comparison.pairs import TrainingPairs
+from linbench.comparison.pairs import TrainingPairs, ValidationPairs
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 from linbench.errors import LinbenchError, whole_number
@@ -29,7 +29,9 @@ def compare(
     model: nn.Module,
     train: Any,
     test: Any,
+    val: Any = None,
     *,
+    form: FormName = "auto",
     rank: int | None = None,
     pair: Pair | None = None,
     predict: Predict | None = None,
@@ -49,6 +51,7 @@ def compare(
     Args:
         train, test: Each an array (to autoencode), a tuple (inputs, targets) of arrays, or a
             `DataLoader` or other iterable of batches in one of those two forms.
+        val: Likewise. It chooses the baseline's form. Without it, the last fifth of `train` does.
         batch_size: How many samples of an array the model gets at once.
 
     Example:
@@ -60,10 +63,8 @@ def compare(
         check_rank(rank)
     block_size = checked_block_size(block_size)
     batch_size = whole_number("batch_size", batch_size, 1)
-    recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb)
-    pairs, scorer, compiled = TrainingPairs(recipe), None, sandbox.is_compiled(model)
-
-    predictor = Predictor(predict)
+    recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
+    predictor, compiled = Predictor(predict), sandbox.is_compiled(model)
 
     def observed(given: Given, *, predictions: bool, measure: bool = False) -> Observation:
         inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, model))
@@ -73,20 +74,22 @@ def compare(
         )
 
     with sandbox.own_randomness(model):
-        for given in _batches(train, "train", pair, batch_size):
-            seen = observed(given, predictions=False, measure=rank is None)
-            if not pairs.count:
-                rank = checked_rank(rank, seen)
-                pairs.check(seen.inputs, seen.targets, rank, len(seen.inputs))
-            pairs.add(seen.inputs, seen.targets)
-        assert rank is not None
-        scorer = Scorer(recipe.solve(*pairs.problems(), rank))
+        batches = _batches(train, "train", pair, batch_size)
+        first = observed(next(batches), predictions=False, measure=rank is None)
+        rank = checked_rank(rank, first)
+        pairs, choosers = TrainingPairs(recipe, rank), ValidationPairs(recipe, first.sizes)
+        pairs.check(first, _length(train) or len(first.inputs))
+        pairs.add(first)
+        for given in batches:
+            pairs.add(observed(given, predictions=False))
+        for given in [] if val is None else _batches(val, "val", pair, batch_size):
+            choosers.add(observed(given, predictions=False))
+        scorer = Scorer(recipe.solve(pairs.gathered(), choosers.gathered(), rank))
         for given in _batches(test, "test", pair, batch_size):
-            seen = observed(given, predictions=True)
-            assert seen.predictions is not None
-            scorer.update(seen.inputs, seen.targets, seen.predictions)
-    report = scorer.report("test", block_size=block_size)
-    assert report is not None
+            scorer.add(observed(given, predictions=True))
+    report = scorer.report("test", block_size=block_size, notes=tuple(pairs.notes))
+    if report is None:
+        raise LinbenchError("The mask leaves no test target. Make it true where a target counts.")
     return report
 
 
@@ -105,6 +108,12 @@ def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Giv
         yield from (given.rows(slice(at, at + size)) for at in starts) if whole else [given]
     if empty:
         raise LinbenchError(f"{name} is empty. Pass at least one batch.")
+
+
+def _length(data: Any) -> int:
+    """The number of samples, where it can be told without reading them; else 0."""
+    samples = data[0] if isinstance(data, tuple) else getattr(data, "dataset", data)
+    return len(samples) if hasattr(samples, "__len__") else 0
 
 
 def _is_array(data: Any) -> bool:

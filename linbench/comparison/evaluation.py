@@ -2,11 +2,12 @@
 
 from collections import Counter
 
-from linbench.comparison.baselines import Baselines
+from linbench.baseline.recipe import Baselines
 from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 from linbench.comparison.team import Team
+from linbench.errors import LinbenchError
 
 
 class Evaluation:
@@ -17,17 +18,43 @@ class Evaluation:
         self.failed: set[int] = set()
         self.scorers: dict[int, Scorer] = {}
         self.reports: dict[int, Report] = {}
+        self.waiting_bytes = 0
+        self._waiting: list[tuple[Observation, int]] = []
         self._team, self._earlier = team, earlier.scorers if earlier else {}
         self._skipped: Counter[int] = Counter()
 
-    def add(self, seen: Observation, loader: int, baselines: Baselines) -> None:
+    def add(self, seen: Observation, loader: int, baselines: Baselines | None) -> None:
+        """Without `baselines`, the batch waits for `score_waiting`."""
         sound = seen.finite()
         self._skipped[loader] += len(seen.inputs) - len(sound.inputs)
-        if len(sound.inputs) and sound.predictions is not None:
-            self._scorer(loader, baselines).update(sound.inputs, sound.targets, sound.predictions)
+        if not len(sound.inputs) or sound.predictions is None:
+            return
+        if baselines is not None:
+            self._scorer(loader, baselines).add(sound)
+            return
+        self._waiting.append((sound.on_cpu(copy=True), loader))
+        self.waiting_bytes += sound.inputs.nbytes + 2 * sound.targets.nbytes
+
+    def score_waiting(self, baselines: Baselines) -> dict[int, LinbenchError]:
+        """Gives the loaders that could not be scored, each with why."""
+        waiting, self._waiting, self.waiting_bytes = self._waiting, [], 0
+        refusals: dict[int, LinbenchError] = {}
+        for seen, loader in waiting:
+            try:
+                if loader not in self.failed:
+                    self._scorer(loader, baselines).add(seen)
+            except LinbenchError as error:
+                refusals[loader] = error
+                self.failed.add(loader)
+        return refusals
 
     def finish(
-        self, split: str, loaders: int, baselines: Baselines | None, block_size: int | None
+        self,
+        split: str,
+        loaders: int,
+        baselines: Baselines | None,
+        block_size: int | None,
+        notes: tuple[str, ...] = (),
     ) -> None:
         """Make a report for each loader that no process failed on."""
         for loader in range(loaders):
@@ -35,11 +62,13 @@ class Evaluation:
             faults, skipped = self._team.sum(faulty, self._skipped[loader])
             if faults or baselines is None:
                 continue
-            notes = (f"{skipped} samples with NaN or infinite data were left out.",) * bool(skipped)
+            unsound = (f"{skipped} samples with NaN or infinite data were left out.",) * bool(
+                skipped
+            )
             scorer = self._scorer(loader, baselines)
-            if report := scorer.report(split, block_size=block_size, notes=notes):
+            if report := scorer.report(split, block_size=block_size, notes=unsound + notes):
                 self.reports[loader] = report
-        self._earlier = {}
+        self._earlier, self._waiting = {}, []
 
     def _scorer(self, loader: int, baselines: Baselines) -> Scorer:
         if loader not in self.scorers:

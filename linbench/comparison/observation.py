@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from linbench.baseline.pairs import Shapes
 from linbench.baseline.samples import as_pair, check_rank
 from linbench.errors import LinbenchError
 from linbench.tracing.sight import LAST_STEP
@@ -48,11 +49,27 @@ class Observation:
     notes: tuple[str, ...] = ()
 
     def rows(self, chosen: slice | Tensor) -> "Observation":
-        held = {name: value for name, value in vars(self).items() if name in _BY_SAMPLE}
-        parts = {name: value[chosen] for name, value in held.items() if value is not None}
-        if self.targets is self.inputs:
-            parts["targets"] = parts["inputs"]
-        return replace(self, **parts)
+        return self._changed(lambda values: values[chosen])
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers in one input and one target."""
+        return self.inputs.shape[1:].numel(), self.targets.shape[1:].numel()
+
+    @property
+    def shapes(self) -> Shapes:
+        inputs, targets = tuple(self.inputs.shape[1:]), tuple(self.targets.shape[1:])
+        return Shapes(inputs, targets, tuple(self.main_shape or inputs))
+
+    def on_cpu(self, *, copy: bool = False) -> "Observation":
+        return self._changed(lambda values: values.detach().to("cpu", copy=copy))
+
+    def _changed(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+        held = {name: value for name in _BY_SAMPLE if (value := getattr(self, name)) is not None}
+        if same := self.targets is self.inputs:
+            del held["targets"]
+        parts: dict[str, Any] = {name: change(value) for name, value in held.items()}
+        return replace(self, **parts | ({"targets": parts["inputs"]} if same else {}))
 
     def weighted(self, weights: Tensor | None, notes: tuple[str, ...] = ()) -> "Observation":
         """With these weights on top of its own, and a note that says so."""

@@ -1,13 +1,13 @@
 """The outcome of comparing a model with its baseline."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from linbench.baseline.model import first_rank_within
+from linbench.baseline.model import DENSE, first_rank_within
 from linbench.metrics.bootstrap import gap_interval, interval_note
 from linbench.metrics.verdict import TIE, Verdict, verdict_of
 
@@ -23,6 +23,11 @@ class Report:
         rank: The rank at which the two are compared.
         train_floor_mse: The least training error of any map of that rank, where it is known.
         ridge: The baseline's ridge.
+        form: The baseline's, in words, such as "7×7 convolution".
+        forms: Every form that was tried, with its MSE on the samples that chose among them.
+        dense_mse: Of the paper's dense map on these samples; None where it was left out.
+        measures: `model_mae`, `baseline_mae`, `model_relative_l2` and `baseline_relative_l2`.
+        gap_by_channel, gap_by_lead_time: None where the targets have no such axis.
         curve: `curve[r]` is the baseline's MSE on these samples at rank r.
         model_errors, baseline_errors: The MSE of each sample.
         notes: What to know before quoting the gap.
@@ -35,6 +40,12 @@ class Report:
     curve: np.ndarray = field(repr=False)
     model_errors: np.ndarray = field(repr=False)
     baseline_errors: np.ndarray = field(repr=False)
+    form: str = DENSE
+    forms: dict[str, float] = field(default_factory=dict, repr=False)
+    dense_mse: float | None = None
+    measures: dict[str, float] = field(default_factory=dict)
+    gap_by_channel: np.ndarray | None = field(default=None, repr=False)
+    gap_by_lead_time: np.ndarray | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
     _rounding: float = field(default=0.0, repr=False)  # an MSE that is only rounding
     _block_size: int | None = field(default=None, repr=False)
@@ -108,38 +119,47 @@ class Report:
             "gap_high": high,
             "train_floor_mse": self.train_floor_mse,
             "ridge": self.ridge,
+            "form": self.form,
+            "dense_mse": self.dense_mse,
+            **self.measures,
             "notes": " ".join(self.notes),
         }
 
     def __str__(self) -> str:
-        if self.gap is None:
-            gap = (
-                f"No gap is given, because the baseline's error is only rounding. "
-                f"The difference is {self.difference:.3g}."
-            )
-        elif self.interval is None:
-            gap = f"The gap is {self.gap:+.1%}."
-        else:
-            low, high = self.interval
-            gap = f"The gap is {self.gap:+.1%} (95% interval {low:+.1%} to {high:+.1%})."
-        if self.matching_rank is None:
-            match = f"No linear map up to rank {len(self.curve) - 1} matches the model."
-        elif self.matching_rank == 0:
-            match = "Predicting the training mean would match the model."
-        else:
-            match = f"A linear map of rank {self.matching_rank} matches the model."
         outcome = f"The model {self.verdict}" if self.verdict else "There is no verdict against"
         lines = [
             f"{outcome} the optimal linear map of rank {self.rank} "
             f"on {self.samples:,} {self.split} samples.",
             f"MSE: model {self.model_mse:.4e}, baseline {self.baseline_mse:.4e}.",
-            gap,
-            match,
+            self._gap_in_words(),
+            self._form_in_words(),
+            self._match_in_words(),
             *self.notes,
         ]
-        return "\n  ".join(lines)
+        return "\n  ".join(filter(None, lines))
 
+    def _gap_in_words(self) -> str:
+        if self.gap is None:
+            return (
+                f"No gap is given, because the baseline's error is only rounding. "
+                f"The difference is {self.difference:.3g}."
+            )
+        if self.interval is None:
+            return f"The gap is {self.gap:+.1%}."
+        low, high = self.interval
+        return f"The gap is {self.gap:+.1%} (95% interval {low:+.1%} to {high:+.1%})."
 
-def averaged(reports: list[Report]) -> Report:
-    """Several trainings as one: each sample's error is averaged, not the predictions."""
-    return replace(reports[0], model_errors=np.mean([r.model_errors for r in reports], axis=0))
+    def _form_in_words(self) -> str:
+        words = f"The baseline's form: {self.form}."
+        if self.form == DENSE or self.dense_mse is None:
+            return words
+        return f"{words} The plain dense map has an MSE of {self.dense_mse:.4e}."
+
+    def _match_in_words(self) -> str:
+        if self.matching_rank == 0:
+            return "Predicting the training mean would match the model."
+        if self.matching_rank is not None:
+            return f"A linear map of rank {self.matching_rank} matches the model."
+        return f"No linear map up to rank {len(self.curve) - 1} matches the model." * (
+            len(self.curve) > 1
+        )

@@ -5,14 +5,16 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from linbench.baseline.model import LinearBaseline
-from linbench.comparison.baselines import Baselines, Recipe
+from linbench.baseline.recipe import Baselines, Recipe
 from linbench.comparison.evaluation import Evaluation
 from linbench.comparison.observation import Observation
-from linbench.comparison.pairs import TrainingPairs
+from linbench.comparison.pairs import TrainingPairs, ValidationPairs
 from linbench.comparison.report import Report
 from linbench.comparison.schedule import Position, Schedule
 from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
+
+_WAITING = 2**28  # bytes of a first validation that are held before the baseline is chosen
 
 
 class _State(Enum):
@@ -40,6 +42,10 @@ class Comparison:
         self._state, self._schedule = _State.COLLECTING, Schedule()
         self._rehearsed: list[tuple[tuple[int, int], int | None]] = []  # sizes and ranks
         self._sizes: tuple[int, int] | None = None  # of the samples that the rank is measured on
+        self._validation: ValidationPairs | None = None
+        self._choosing = False  # this evaluation's batches wait for the baseline that they choose
+        self._notes: tuple[str, ...] = ()
+        self.warnings: list[str] = []  # for the caller to pass on
 
     @property
     def reports(self) -> dict[int, Report]:
@@ -49,6 +55,10 @@ class Comparison:
         self._state, self.pairs, self.baselines = _State.COLLECTING, None, baselines
         self.rank, self.units = baselines.rank, units
         self._schedule = Schedule(used=baselines.every_rank.samples)
+
+    def retire(self) -> None:
+        """Keep the baseline, and free the pairs."""
+        self.pairs = self._validation = None
 
     def add_note(self, note: str) -> None:
         for loader, report in self.reports.items():
@@ -73,6 +83,7 @@ class Comparison:
 
     def _break(self) -> None:
         self._state, self.baselines, self.scored = _State.BROKEN, None, Evaluation(self.team)
+        self._choosing = False
 
     # Training
 
@@ -83,22 +94,22 @@ class Comparison:
 
     def begin_training(self, first: Observation, expected: int) -> None:
         """Refuse now what would fail after an epoch of `expected` samples."""
-        self.units, self._sizes = first.units, _sizes(first)
+        self.units, self._sizes = first.units, first.sizes
         for rank in [
             first.rank,
             *(rank for sizes, rank in self._rehearsed if sizes == self._sizes),
         ]:
             self._take_rank(rank)
-        pairs = TrainingPairs(self._recipe, self.team)
+        pairs = TrainingPairs(self._recipe, self.rank or 1, self.team)
         if self._given is None and len((sound := first.finite()).inputs):
-            pairs.check(sound.inputs, sound.targets, self.rank or 1, expected)
+            pairs.check(sound, expected)
         self.pairs = pairs
 
     def add_training(self, seen: Observation, batch_idx: int) -> None:
         assert self.pairs is not None
         self.pairs.from_start |= batch_idx == 0
         if len((sound := seen.finite()).inputs) and self._given is None:
-            self.pairs.add(sound.inputs, sound.targets)
+            self.pairs.add(sound)
 
     def end_epoch(self, position: Position) -> None:
         """Exchanges data."""
@@ -106,15 +117,22 @@ class Comparison:
             self.pairs.end_epoch()
         self.refresh(position)
 
-    def refresh(self, position: Position) -> None:
-        """Solve again if that is due. Exchanges data."""
+    def refresh(self, position: Position, *, validating: bool = False) -> None:
+        """Solve again if that is due. Exchanges data.
+
+        A fit's first validation chooses the form, so then the solve waits for its batches.
+        """
         self._agree_on_rank()
         if self.pairs is None or self._given is not None:
             return None
         count, faults = self.team.sum(self.pairs.count, self._state is _State.BROKEN)
         if faults:
             return self._break()
-        if count and (self._outranked or self._schedule.is_due(count, position)):
+        if count and validating and self._validation is None and self._recipe.form == "auto":
+            assert self._sizes is not None
+            self._validation = ValidationPairs(self._recipe, self._sizes, self.team)
+            self._choosing = True
+        elif count and (self._outranked or self._schedule.is_due(count, position)):
             self._solve()
         whole = self.pairs.from_start or self.pairs.whole_epochs > 0
         self._schedule.saw_whole_epoch |= position.ends_epoch and whole
@@ -122,8 +140,22 @@ class Comparison:
 
     def _solve(self) -> None:
         assert self.pairs is not None
-        self.baselines = self._recipe.solve(*self.pairs.problems(), self.rank or 1)
-        self._schedule.used = self.baselines.every_rank.samples
+        pairs = self.pairs.gathered()
+        val = self._validation.gathered() if self._validation else None
+        self.baselines = self._recipe.solve(pairs, val, self.rank or 1)
+        self._schedule.used, self._notes = pairs.count, tuple(self.pairs.notes)
+
+    def choose(self, *, ended: bool) -> None:
+        """Solve for the batches that wait, once there are enough. If `ended`, it exchanges data."""
+        enough = self.evaluation.waiting_bytes > _WAITING and not self.team.distributed
+        if not self._choosing or not (ended or enough):
+            return
+        self._agree_on_rank()
+        self._choosing = False
+        self._solve()
+        assert self.baselines is not None
+        for loader, error in self.evaluation.score_waiting(self.baselines).items():
+            self.warnings.append(f"{error} {self.give_up(loader)}")
 
     # Evaluation
 
@@ -137,21 +169,22 @@ class Comparison:
         if self._state is _State.BROKEN or loader in self.evaluation.failed:
             return False
         # Where nothing will be scored, a loader's first batch is still checked.
-        return loader not in self.evaluation.begun or not (rehearsal or self.baselines is None)
+        scores = not rehearsal and (self._choosing or self.baselines is not None)
+        return scores or loader not in self.evaluation.begun
 
     def begin_loader(self, first: Observation, loader: int, *, rehearsal: bool) -> None:
         """A rehearsal, such as a sanity check, comes before training and scores nothing."""
         self.evaluation.begun.add(loader)
         if rehearsal:
-            self._rehearsed.append((_sizes(first), first.rank))
+            self._rehearsed.append((first.sizes, first.rank))
             return
-        self._sizes = self._sizes or _sizes(first)
-        if _sizes(first) != self._sizes:
+        self._sizes = self._sizes or first.sizes
+        if first.sizes != self._sizes:
             return
         outranks = self.baselines is not None and (first.rank or 0) > self.baselines.rank
         if self.pairs is not None or self._given is not None or not outranks:
             self._take_rank(first.rank)
-        if outranks and self._given is None:
+        if outranks and self._given is None and not self._choosing:
             assert self.baselines is not None
             if self.pairs is None or self.team.distributed:
                 raise LinbenchError(
@@ -161,7 +194,14 @@ class Comparison:
             self._solve()
 
     def add_evaluation(self, seen: Observation, loader: int) -> None:
-        if self.baselines is not None:
+        if self._choosing and self._validation is not None:
+            self._recipe.budget.require(
+                self.evaluation.waiting_bytes / 8, "Holding the first validation"
+            )
+            self.evaluation.add(seen, loader, None)
+            if loader == 0:
+                self._validation.add(seen.finite())
+        elif self.baselines is not None:
             self.evaluation.add(seen, loader, self.baselines)
 
     def end_evaluation(self, split: str, loaders: int, block_size: int | None) -> None:
@@ -174,7 +214,7 @@ class Comparison:
             for loader, scorer in self.evaluation.scorers.items()
             if self.team.distributed and scorer.baselines.rank != self.rank
         }
-        self.evaluation.finish(split, loaders, self.baselines, block_size)
+        self.evaluation.finish(split, loaders, self.baselines, block_size, self._notes)
 
     def agreed_baselines(self) -> Baselines | None:
         """None unless every process has them. Exchanges data."""
@@ -196,7 +236,3 @@ class Comparison:
         """The widest that any process measured. Exchanges data."""
         if widest := self.team.max(self.rank or 0)[0]:
             self._take_rank(widest)
-
-
-def _sizes(seen: Observation) -> tuple[int, int]:
-    return seen.inputs[0].numel(), seen.targets[0].numel()

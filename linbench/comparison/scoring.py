@@ -1,5 +1,6 @@
 """Score predictions beside a baseline's. The callback, `compare` and the leaderboard all use it."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,16 @@ import torch
 from torch import Tensor
 from xxhash import xxh3_128_digest
 
-from linbench.baseline.samples import EPS64
-from linbench.comparison.baselines import Baselines
+from linbench.baseline.recipe import Baselines
+from linbench.baseline.resizing import Resized
+from linbench.baseline.samples import EPS64, among, as_pair, fingerprints
+from linbench.comparison import cautions
+from linbench.comparison.breakdown import Axes, axes_of
+from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
 from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
-from linbench.metrics.errors import PairedErrors, sample_errors
+from linbench.metrics.errors import PairedErrors, Tally, relative_l2, tally
 
 _EXAMPLES = 4
 
@@ -26,11 +31,27 @@ class Examples(NamedTuple):
     model: Tensor
 
 
+class _BySample(NamedTuple):
+    """Weighted sums over each sample's elements. NaN stands for a rival that does not apply."""
+
+    model: np.ndarray
+    model_absolute: np.ndarray
+    baseline: np.ndarray
+    baseline_absolute: np.ndarray
+    dense: np.ndarray
+    identity: np.ndarray
+    power: np.ndarray  # of the targets
+    weight: np.ndarray
+    in_training: np.ndarray
+
+
 class _Known(NamedTuple):
     """What the model has no part in, for one batch."""
 
-    errors: list[np.ndarray]  # of the baseline, of zero, and of the input if it has that size
-    curve_sum: np.ndarray | float
+    baseline: Tally
+    others: tuple[np.ndarray, ...]  # `_BySample` from `dense` on
+    curve_sum: np.ndarray
+    note: str | None
 
 
 class Scorer:
@@ -52,89 +73,182 @@ class Scorer:
         self.examples: Examples | None = None
         self._errors = PairedErrors(sync_on_compute=team.distributed)
         self._given_curve, self._team = curve, team
-        self._curve_sum = np.zeros(baselines.every_rank.rank + 1)
-        self._eps = EPS64
+        self._axes: Axes | None = None
+        self._sums: dict[str, np.ndarray] = {}  # over the samples: the curve, and errors by axis
+        self._eps, self._decoded = EPS64, False
+        self._notes: dict[str, None] = {}
+        self._resized: dict[torch.Size, Resized | None] = {}
         self._known: dict[tuple, _Known] = {}
-        self._recalled: dict[tuple, _Known] = (
-            earlier._known if earlier and earlier.baselines is baselines else {}
-        )
+        self._recalled: dict[tuple, _Known] = {}
+        if earlier and earlier.baselines is baselines:
+            self._recalled, self._axes = earlier._known, earlier._axes
+
+    def update(self, inputs: Tensor, targets: Tensor, predictions: Tensor) -> None:
+        self.add(Observation(inputs, targets, predictions))
 
     @torch.no_grad()
-    def update(self, inputs: Tensor, targets: Tensor, predictions: Tensor) -> None:
-        same, inputs = targets is inputs, inputs.detach().cpu()
-        targets = inputs if same else targets.detach().cpu()
-        key = (_digest(inputs),) if same else (_digest(inputs), _digest(targets))
-        known = self._known[key] = self._recalled.get(key) or self._baseline_on(inputs, targets)
-        self._curve_sum += known.curve_sum
-        self._errors.update(sample_errors(predictions, targets), *known.errors)
-        for data in (inputs, targets):
+    def add(self, seen: Observation) -> None:
+        seen = seen.on_cpu()
+        assert seen.predictions is not None
+        if self._axes is None:
+            self._axes = axes_of(seen.inputs, seen.targets, seen.shapes)
+        held = {
+            id(t): t for t in (seen.inputs, seen.targets, seen.weights, seen.scale) if t is not None
+        }
+        key = tuple(map(_digest, held.values()))
+        known = self._known[key] = self._recalled.get(key) or self._baseline_on(seen)
+        model = self._tally(seen.predictions, seen)
+        self._errors.update(*model[:2], *known.baseline[:2], *known.others)
+        self._accumulate("curve", known.curve_sum)
+        for name, *sides in zip(Axes._fields, model.by_axis, known.baseline.by_axis, strict=True):
+            if sides[0].size:
+                self._accumulate(name, np.stack(sides))
+        self._notes |= dict.fromkeys([*seen.notes, *filter(None, [known.note])])
+        self._decoded |= seen.scale is not None
+        for data in (seen.inputs, seen.targets):
             if data.is_floating_point():
                 self._eps = max(self._eps, torch.finfo(data.dtype).eps)
         if self.examples is None:
-            x, y, model = (
-                t[:_EXAMPLES] for t in (inputs, targets, predictions.reshape(targets.shape))
-            )
-            shown = x, y, self.baselines.held_out(x).reshape(y.shape), model
-            self.examples = Examples(*(t.detach().cpu().float().clone() for t in shown))
+            self.examples = self._examples(seen)
 
-    def _baseline_on(self, inputs: Tensor, targets: Tensor) -> _Known:
-        baseline = self.baselines.held_out
-        sizes = len(baseline.input_mean), len(baseline.target_mean)
-        if (inputs[0].numel(), targets[0].numel()) != sizes:
-            raise LinbenchError(
-                f"These samples map {tuple(inputs.shape[1:])} to {tuple(targets.shape[1:])}, but "
-                f"the baseline maps {baseline.input_shape} to {baseline.output_shape}. "
-                "A linear map needs the same sizes in training and evaluation."
+    def _tally(self, predictions: Tensor, seen: Observation) -> Tally:
+        return tally(predictions, seen.targets, seen.weights, seen.scale, self._axes or ())
+
+    def _accumulate(self, name: str, values: np.ndarray) -> None:
+        self._sums[name] = _added(self._sums[name], values) if name in self._sums else values
+
+    def _baseline_on(self, seen: Observation) -> _Known:
+        wide, dense = seen.inputs.double(), self.baselines.dense
+        resized, baseline = self._resized_for(seen), self._tally(self._predict(seen), seen)
+        absent = np.full(len(wide), np.nan)
+        weights = (
+            None if seen.weights is None else seen.weights.double().reshape(len(wide), -1).numpy()
+        )
+        x, y = as_pair(seen.inputs, seen.targets)
+        others = (
+            absent if resized or dense is None else self._tally(dense(wide), seen).squared,
+            self._tally(wide, seen).squared if x.rows.shape == y.rows.shape else absent,
+            self._tally(torch.zeros_like(seen.targets), seen).squared,
+            np.full(len(wide), y.rows.shape[1]) if weights is None else weights.sum(axis=1),
+            among(fingerprints(x.rows, y.rows), self.baselines.fingerprints),
+        )
+        if resized:
+            level = self.baselines.held_out.target_mean.mean().expand(seen.targets.shape)
+            return _Known(
+                baseline, others, self._tally(level, seen).squared.sum(keepdims=True), resized.note
             )
-        wide = inputs.double()
-        wanted = wide if targets is inputs else targets.double()
-        rivals = [baseline(wide), torch.zeros_like(wanted)] + [wide] * (sizes[0] == sizes[1])
-        errors = [sample_errors(rival, wanted) for rival in rivals]
-        if self._given_curve is not None:
-            return _Known(errors, 0.0)
-        return _Known(errors, len(wide) * self.baselines.every_rank.rank_curve(wide, wanted))
+        return _Known(baseline, others, self._curve_sum(seen, wide), None)
+
+    def _curve_sum(self, seen: Observation, wide: Tensor) -> np.ndarray:
+        every_rank, mask = self.baselines.every_rank, seen.weights
+        if seen.scale is not None:
+            mask = seen.scale.double().square() * (1 if mask is None else mask)
+        if mask is None and bool((every_rank.output_weights != 1).any()):
+            mask = torch.ones_like(seen.targets)
+        total = seen.targets.numel() if mask is None else float(mask.sum(dtype=torch.float64))
+        if self._given_curve is not None or not total:
+            return np.zeros(every_rank.rank + 1)
+        wanted = wide if seen.targets is seen.inputs else seen.targets.double()
+        return total * every_rank.rank_curve(wide, wanted, mask=mask)
+
+    def _predict(self, seen: Observation) -> Tensor:
+        wide, resized = seen.inputs.double(), self._resized_for(seen)
+        if resized is None:
+            return self.baselines.held_out(wide)
+        return torch.cat([resized.predict(sample.reshape(1, -1)) for sample in wide])
+
+    def _resized_for(self, seen: Observation) -> Resized | None:
+        """None for samples of the training size. A size's first batch settles how it is read."""
+        baseline, shapes = self.baselines.held_out, seen.shapes
+        if seen.inputs.shape[1:] not in self._resized:
+            self._resized[seen.inputs.shape[1:]] = baseline.resized(seen.inputs)
+        resized = self._resized[seen.inputs.shape[1:]]
+        sizes = len(baseline.input_mean), len(baseline.target_mean)
+        if resized.output_shape != shapes.targets if resized else sizes != seen.sizes:
+            raise LinbenchError(
+                f"These samples map {shapes.inputs} to {shapes.targets}, but the baseline maps "
+                f"{baseline.input_shape} to {baseline.output_shape}. Only a convolution, a shared "
+                "map or a map by modes can change size, and none under a bottleneck or with "
+                "form='dense'. Evaluate on the sizes of training."
+            )
+        return resized
+
+    def _examples(self, seen: Observation) -> Examples:
+        first = seen.rows(slice(_EXAMPLES))
+        assert first.predictions is not None
+        main = first.inputs.reshape(len(first.inputs), -1)[:, : int(np.prod(seen.shapes.main))]
+        guesses = (
+            t.reshape(first.targets.shape) for t in (self._predict(first), first.predictions)
+        )
+        shown = main.reshape(-1, *seen.shapes.main), first.targets, *guesses
+        return Examples(*(t.float().clone() for t in shown))
 
     def report(
         self, split: str, *, block_size: int | None = None, notes: tuple[str, ...] = ()
     ) -> Report | None:
         """None if nothing was scored. In a distributed run, call it in each process."""
-        own = {"curve": self._curve_sum, "count": np.array([self._errors.samples])}
-        own["eps"] = np.array([self._eps])
-        states = self._team.gather(own)
-        errors = self._errors.compute() if sum(state["count"][0] for state in states) else None
-        if errors is None:
+        own_weight = self._errors.total(_BySample._fields.index("weight"))
+        facts = np.array([self._eps, self._decoded, own_weight])
+        states = self._team.gather(self._sums | {"facts": facts})
+        notes = self._team.union([*notes, *self._notes, *self.baselines.held_out.notes])
+        eps, decoded, _ = np.max([state["facts"] for state in states], axis=0)
+        if not (weight := sum(state["facts"][2] for state in states)):
             return None
+        rows = _BySample(*self._errors.compute())  # type: ignore[misc]
+        repeated = np.flatnonzero(rows.in_training)
+        counted = np.stack(rows)[:, rows.weight > 0]
+        rows = _BySample(*counted / rows.weight[rows.weight > 0].mean())
         curve = self._given_curve
-        if curve is None:
-            curve = np.sum([s["curve"] for s in states], axis=0) / sum(
-                s["count"][0] for s in states
-            )
-        eps = max(state["eps"][0] for state in states)
-        _, linear, target_power, *identity = errors.mean(axis=1)
-        rounding = eps**2 * target_power + 1e-12 * curve[0]
-        rivals = {"the training mean": curve[0]}
-        if lower := int(np.argmin(curve[: self.baselines.rank])):
-            rivals[f"a linear map of rank {lower}"] = curve[lower]
-        if identity and self.baselines.rank >= self.baselines.max_rank:
-            rivals["the input itself"] = identity[0]
-        notes += tuple(
-            f"Caution: {rival} (MSE {mse:.4e}) beats the baseline, which had too few "
-            "training samples or unlike ones. The gap flatters the model."
-            for rival, mse in rivals.items()
-            if mse + rounding < 0.98 * linear
-        )
+        curve = _total(states, "curve") / weight if curve is None else curve
+        rounding = eps**2 * rows.power.mean() + 1e-12 * curve[0]
+        limit = 0.98 * rows.baseline.mean() - rounding
+        notes += cautions.simpler_maps(self.baselines, curve, rows.identity.mean(), limit)
+        notes += cautions.seen_in_training(repeated, len(rows.weight), split)
+        baseline, dense = self.baselines.held_out, float(rows.dense.mean())
         return Report(
             split=split,
             rank=self.baselines.rank,
             train_floor_mse=self.baselines.floor_mse,
-            ridge=self.baselines.held_out.ridge,
+            ridge=baseline.ridge,
+            form=baseline.form,
+            forms=dict(baseline.forms) or {baseline.form: float(rows.baseline.mean())},
+            dense_mse=None if np.isnan(dense) else dense,
             curve=curve,
-            model_errors=errors[0],
-            baseline_errors=errors[1],
+            model_errors=rows.model,
+            baseline_errors=rows.baseline,
+            measures=_measures(rows, relative=not decoded),
+            gap_by_channel=_gaps(_total(states, "channel")),
+            gap_by_lead_time=_gaps(_total(states, "lead_time")),
             notes=notes,
             _rounding=float(rounding),
             _block_size=block_size,
         )
+
+
+def _measures(rows: _BySample, *, relative: bool) -> dict[str, float]:
+    """Relative errors need the targets in the units that were scored."""
+    found = {"model_mae": rows.model_absolute.mean(), "baseline_mae": rows.baseline_absolute.mean()}
+    if relative and rows.power.any():
+        for side in ("model", "baseline"):
+            found[f"{side}_relative_l2"] = relative_l2(getattr(rows, side), rows.power)
+    return {name: float(value) for name, value in found.items()}
+
+
+def _gaps(sums: np.ndarray) -> np.ndarray | None:
+    if not sums.size:
+        return None
+    return np.divide(sums[0], sums[1], out=np.full(sums.shape[1], np.nan), where=sums[1] > 0) - 1
+
+
+def _total(states: list[dict[str, np.ndarray]], name: str) -> np.ndarray:
+    parts = [state[name] for state in states if name in state]
+    return reduce(_added, parts) if parts else np.empty(0)
+
+
+def _added(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Where samples differ in size, only the entries that all of them have."""
+    common = min(a.shape[-1], b.shape[-1])
+    return a[..., :common] + b[..., :common]
 
 
 def _digest(data: Tensor) -> tuple:

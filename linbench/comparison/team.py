@@ -1,10 +1,13 @@
 """Agreeing between the processes of a distributed run."""
 
+import json
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from torch import distributed
 
-from linbench.baseline.gather import gather
+from linbench.baseline.gather import gather, in_turn
 
 
 @dataclass(frozen=True)
@@ -16,9 +19,24 @@ class Team:
 
     distributed: bool = False
 
+    @property
+    def size(self) -> int:
+        return (
+            distributed.get_world_size() if self.distributed and distributed.is_initialized() else 1
+        )
+
     def gather(self, arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         """Every process's arrays, in rank order."""
         return gather(arrays) if self.distributed else [arrays]
+
+    def in_turn(self, arrays: dict[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
+        """As `gather`, holding one process's arrays at a time. All must iterate to the end."""
+        return in_turn(arrays) if self.distributed else iter([arrays])
+
+    def union(self, texts: Iterable[str]) -> tuple[str, ...]:
+        own = np.frombuffer(json.dumps(list(texts)).encode(), np.uint8)
+        lists = (json.loads(part["texts"].tobytes()) for part in self.gather({"texts": own}))
+        return tuple(dict.fromkeys(text for each in lists for text in each))
 
     def sum(self, *own: int) -> list[int]:
         return self._counts(own).sum(axis=0).tolist()

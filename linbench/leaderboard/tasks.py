@@ -25,7 +25,7 @@ class Task:
     data: Callable[..., Any]  # takes data_dir=, and gives a DataModule
     rank: int
     epochs: int
-    version: int = 1
+    version: int = 2  # 1 was judged against the dense map alone
     description: str = ""
     credit: str = ""  # who made the data, and its licence
     block_size: int | None = None

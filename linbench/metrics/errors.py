@@ -1,6 +1,7 @@
 """The errors of several predictors on the same samples."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +12,54 @@ from typing_extensions import override
 from linbench.baseline.gather import gather
 
 
-def sample_errors(predictions: Tensor, targets: Tensor) -> np.ndarray:
-    """Each sample's MSE, in float64. The two have the same number of elements."""
+class Tally(NamedTuple):
+    """Weighted sums of errors, in float64."""
+
+    squared: np.ndarray  # over each sample
+    absolute: np.ndarray
+    by_axis: tuple[np.ndarray, ...]  # of the squares, over all but each axis asked for
+
+
+def tally(
+    predictions: Tensor,
+    targets: Tensor,
+    weights: Tensor | None = None,
+    scale: Tensor | None = None,
+    axes: Iterable[int] = (),
+) -> Tally:
+    """All have the targets' number of elements. `axes` count within a sample; −1 is skipped."""
     rows = targets.detach().cpu().reshape(len(targets), -1)
     # A difference in float32 is exact to its own rounding, however close the two are.
     rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
-    difference = (rows - predictions.detach().cpu().reshape(rows.shape)).numpy()
-    return np.einsum("ij,ij->i", difference, difference, dtype=np.float64) / rows.shape[1]
+    sizes = (rows - predictions.detach().cpu().reshape(rows.shape)).abs_().double()
+    if scale is not None:
+        sizes *= scale.reshape(rows.shape).abs()
+    weighted = sizes
+    if weights is not None:
+        weights = weights.reshape(rows.shape)
+        weighted = sizes.masked_fill_(weights == 0, 0) * weights
+    absolute, squares = weighted.sum(dim=1).numpy(), weighted.mul_(sizes).numpy()
+    axes = list(axes)
+    whole = (
+        squares.sum(axis=0).reshape(targets.shape[1:]) if max(axes, default=-1) >= 0 else squares
+    )
+    by_axis = tuple(
+        np.empty(0)
+        if axis < 0
+        else np.moveaxis(whole, axis, 0).reshape(whole.shape[axis], -1).sum(axis=1)
+        for axis in axes
+    )
+    return Tally(squares.sum(axis=1), absolute, by_axis)
+
+
+def sample_errors(predictions: Tensor, targets: Tensor) -> np.ndarray:
+    """Each sample's MSE, in float64. The two have the same number of elements."""
+    return tally(predictions, targets).squared / targets[0].numel()
+
+
+def relative_l2(squared: np.ndarray, power: np.ndarray) -> float:
+    """The mean of ‖error‖ / ‖target‖, from their squares, over the targets that are not zero."""
+    return float(np.sqrt(squared[power > 0] / power[power > 0]).mean())
 
 
 class PairedErrors(Metric):
@@ -42,6 +84,10 @@ class PairedErrors(Metric):
     def samples(self) -> int:
         """How many samples this process has added."""
         return sum(batch.shape[1] for batch in self._batches)
+
+    def total(self, row: int) -> float:
+        """The sum of one predictor's errors in this process."""
+        return float(sum(batch[row].sum() for batch in self._batches))
 
     @override
     def update(self, *errors: np.ndarray) -> None:

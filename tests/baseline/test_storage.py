@@ -36,7 +36,10 @@ def test_other_files_are_named(tmp_path):
         (lambda: path.write_bytes(path.read_bytes()[:-9]), "damaged"),
         (lambda: torch.save({}, path), "not a linbench baseline"),
         (lambda: save_file({"a": torch.ones(1)}, path), "not a linbench baseline"),
-        (lambda: save_file({}, path, {"linbench": json.dumps({"version": 2})}), "upgrade"),
+        (
+            lambda: save_file({"a": torch.ones(1)}, path, {"linbench": json.dumps({"version": 3})}),
+            "upgrade",
+        ),
     ]:
         write()
         with pytest.raises(LinbenchError, match=message):

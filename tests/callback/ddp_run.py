@@ -43,7 +43,7 @@ def joined(module, batch):
 
 
 def combined(x, count, mode="max_size_cycle"):
-    return CombinedLoader({"used": loader(x), "other": loader(images(count, 9))}, mode)
+    return CombinedLoader({"used": loader(x), "other": loader(images(count, 9 + len(x)))}, mode)
 
 
 def outcome(step, *loaders, **options):

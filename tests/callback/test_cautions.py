@@ -21,13 +21,16 @@ def noisy_pairs(samples, directions, *, noise=1.0):
 @pytest.mark.parametrize("noise", [0.1, 1.0])
 def test_spare_directions_that_fit_noise(noise):
     train, test = noisy_pairs(200, 3, noise=noise)
-    report = compare(fit(*train, rank=3), train, test, rank=20)
+    report = compare(fit(*train, rank=3), train, test, rank=20, form="dense")
     assert report.verdict == "beats"  # although the model is itself linear
     (note,) = report.notes
     narrow = fit(*train, rank=3, ridge=report.ridge)
     mse = (narrow(test[0]) - test[1]).square().mean()
     assert f"a linear map of rank 3 (MSE {mse:.4e}) beats the baseline" in note
     assert note in str(report)
+    chosen = compare(fit(*train, rank=3), train, test, rank=20)
+    assert (chosen.gap > -0.01, chosen.notes, chosen.rank) == (True, (), 20)
+    assert "cut to rank 3" in chosen.form
 
 
 def test_the_training_mean():
@@ -38,8 +41,9 @@ def test_the_training_mean():
 
 def test_the_input_itself_counts_only_at_full_rank():
     train, test = ((clean + 0.1 * noise, clean) for clean, noise in noisy_pairs(20, 0))
-    assert "the input itself" in compare(torch.nn.Identity(), train, test, rank=50).notes[0]
-    assert compare(fit(*train, rank=5), train, test).notes == ()
+    full = compare(torch.nn.Identity(), train, test, rank=50, form="dense")
+    assert "the input itself" in full.notes[0]
+    assert compare(fit(*train, rank=5), train, test, form="dense").notes == ()
 
 
 @pytest.mark.parametrize(("samples", "rank"), [(200, 3), (20_000, 20)])

@@ -11,7 +11,7 @@ from torch.overrides import _get_current_function_mode_stack
 from torch.utils.data import IterableDataset
 
 from linbench import LinbenchError, OptimalBaselineCallback
-from linbench.comparison.baselines import Recipe
+from linbench.baseline.recipe import Recipe
 from tests.callback.support import (
     TRAIN,
     VAL,

@@ -187,7 +187,7 @@ def test_corruption_in_the_step_belongs_to_the_task(corrupt):
     _, logged = run(System(step=step), max_epochs=1, num_sanity_val_steps=0)
     expected = linbench.fit(torch.cat(seen[True]), TRAIN, rank=3, ridge="auto")
     held_out = mse(expected(torch.cat(seen[False])), VAL)
-    assert logged["linbench/val_baseline_mse"] == pytest.approx(held_out, rel=1e-4)
+    assert logged["linbench/val_dense_mse"] == pytest.approx(held_out, rel=1e-4)
 
 
 def test_fresh_noise_of_later_epochs_reaches_the_baseline():

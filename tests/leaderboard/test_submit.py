@@ -15,7 +15,7 @@ from torch import nn
 
 import linbench
 from linbench import LinbenchError
-from linbench.data import ShallowWaterDataModule, SyntheticMarketDataModule
+from linbench.data import MarketDataModule, ShallowWaterDataModule, SyntheticMarketDataModule
 from linbench.leaderboard import register_task, submit, task_data
 from linbench.leaderboard.running import references, scores
 from linbench.metrics.factors import explained_variance
@@ -116,7 +116,8 @@ def test_a_skip_connection_is_ranked_at_its_true_rank(enter, model):
     result = enter(f"entries.py:{model}")
     full = linbench.fit(*TRAIN, rank=12, ridge="auto")
     assert (result.rank, result.settings.rank) == (12, 2)
-    assert result.baseline_mse == pytest.approx(mse(full(TEST[0]), TEST[1]), rel=1e-4)
+    assert result.references[1].mse == pytest.approx(mse(full(TEST[0]), TEST[1]), rel=1e-4)
+    assert result.baseline_mse < 1.02 * result.references[1].mse
     assert "ranked at its true rank, 12" in result.notes[0]
 
 
@@ -353,7 +354,7 @@ def test_known_noise_gives_the_reference_and_the_data_only_map_a_row(enter):
 
 
 def test_market_rows(enter):
-    data = SyntheticMarketDataModule(val_fraction=0)
+    data = SyntheticMarketDataModule()  # the validation days are not the baseline's to fit
     train, test = data.split("train").inputs, data.split("test").inputs
     baseline = linbench.fit(train, rank=3)
     result = enter(baseline, task="synthetic-market/autoencode")
@@ -383,9 +384,11 @@ def test_real_tasks(real_data):
     def reference(task, folder):
         return submit("affine", task=task, epochs=1, data_dir=real_data / folder).references
 
-    assert reference("retinamnist/autoencode", "medmnist")[0].mse == pytest.approx(
+    assert reference("retinamnist/autoencode", "medmnist")[1].mse == pytest.approx(
         4.045312e-4, 1e-5
     )
-    assert reference("market/autoencode", "finance")[0].mse == pytest.approx(2.922923e-4, 1e-5)
+    stocks = MarketDataModule(data_dir=real_data / "finance")
+    expected = pca_mse(stocks.split("train").inputs, stocks.split("test").inputs, 3)
+    assert reference("market/autoencode", "finance")[1].mse == pytest.approx(expected, 1e-5)
     known, from_data, _ = reference("retinamnist/inverse", "medmnist")
     assert (known.mse, from_data.mse) == pytest.approx((5.45e-4, 5.84e-4), rel=0.04)

@@ -200,4 +200,4 @@ def test_wandb_gets_each_run_and_the_board(cli, offline_wandb):
     assert runs["mlp"].config["task"] == "curve/denoise"
     assert len([row for row in runs["mlp"].history if "linbench/val_gap" in row]) == 2
     board = {row["name"]: row["mse"] for row in table(runs[None], "linbench/leaderboard")}
-    assert (len(board), board["mlp"]) == (4, result["model_mse"])
+    assert (len(board), board["mlp"]) == (5, result["model_mse"])

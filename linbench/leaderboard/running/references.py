@@ -1,27 +1,29 @@
 """The closed forms that a task's models are compared with, and their cache."""
 
-import hashlib
 import json
 import os
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import platformdirs
-import torch
+from xxhash import xxh3_128
 
 import linbench
 from linbench.baseline.model import load
-from linbench.baseline.samples import as_pair
-from linbench.comparison.baselines import Baselines, Recipe
-from linbench.comparison.pairs import TrainingPairs
+from linbench.baseline.recipe import Baselines, Recipe
+from linbench.baseline.samples import as_pair, fingerprints
+from linbench.comparison.observation import Observation
+from linbench.comparison.pairs import TrainingPairs, ValidationPairs
+from linbench.comparison.scoring import Scorer
 from linbench.data.base import Split
 from linbench.leaderboard.running.splits import TaskData
 from linbench.storage import PathLike, data_folder, write_text
 
-_CACHE = "baselines-v1"
+_CACHE = "baselines-v2"
+_NAME = "optimal linear"
 
 
 @dataclass(frozen=True)
@@ -29,51 +31,66 @@ class ClosedForm:
     name: str
     baselines: Baselines
     curve: np.ndarray  # the test MSE by rank
-    seconds: float
+    seconds: float | None
 
 
 def closed_forms(data: TaskData, rank: int, *, cache: bool = True) -> list[ClosedForm]:
-    """The reference, and after it the map from data alone if the reference knows the physics."""
-    recipes = {"optimal linear": Recipe()}
-    if physics := data.physics:
-        known = Recipe.checked(
-            True,
-            "auto",
-            physics.get("operator"),
-            physics.get("task"),
-            physics.get("noise_std"),
-            None,
-        )
-        recipes = {"optimal linear, known operator": known, "optimal linear, from data": Recipe()}
-    if not cache:
-        return [_fit(name, recipe, data, rank) for name, recipe in recipes.items()]
-    key = hashlib.sha256(repr([linbench.__version__, data.task.family]).encode())
-    for name, array in data.arrays.items():
-        key.update(repr([name, array.shape, array.dtype]).encode())
-        key.update(np.ascontiguousarray(array).data)
-    forms = []
-    for name, recipe in recipes.items():
-        if recipe.physics is not None:
-            key.update(
-                recipe.physics.signature(*as_pair(*(side[:2] for side in data.splits["train"])))
-            )
-        key.update(name.encode())
-        path = _cache_folder(data.data_dir) / f"{key.hexdigest()[:24]}-r{rank}.safetensors"
-        forms.append(_read(path, name, rank) or _write(path, _fit(name, recipe, data, rank)))
-    return forms
+    """The baseline, and after it the paper's dense map, if that fits the memory budget."""
+    operator, task, noise = [data.physics.get(name) for name in ("operator", "task", "noise_std")]
+    recipe = Recipe.checked(True, "auto", operator, task, noise, None)
+    path = _cache_folder(data.data_dir) / f"{_key(data, recipe)}-r{rank}.safetensors"
+    form = _read(path, rank) if cache else None
+    if form is None:
+        form = _fit(recipe, data, rank)
+        if cache:
+            _write(path, form)
+    seen = [
+        fingerprints(*(side.rows for side in as_pair(it.inputs, it.targets)))
+        for it in _batches(data.splits["train"])
+    ]
+    form = replace(
+        form, baselines=replace(form.baselines, fingerprints=np.unique(np.concatenate(seen)))
+    )
+    if (dense := form.baselines.dense) is None:
+        return [form]
+    return [form, ClosedForm("dense map", Baselines(dense, rank, None), form.curve, None)]
 
 
-def _fit(name: str, recipe: Recipe, data: TaskData, rank: int) -> ClosedForm:
-    train = data.splits["train"]
-    if data.task.family == "market":  # there, validation is carved out of the training days
-        train = Split(*map(torch.cat, zip(*data.open.values(), strict=True)))
-    start, pairs = time.perf_counter(), TrainingPairs(recipe)
-    pairs.check(train.inputs[:256], train.targets[:256], rank, len(train.inputs))
-    pairs.add(*train)
-    fitted = recipe.solve(*pairs.problems(), rank)
-    seconds = time.perf_counter() - start
-    curve = fitted.every_rank.rank_curve(*data.splits["test"])
-    return ClosedForm(name, Baselines(fitted.held_out, rank, fitted.floor_mse), curve, seconds)
+def _fit(recipe: Recipe, data: TaskData, rank: int) -> ClosedForm:
+    """On the samples that a model trains on. Like a model, it is tuned on the validation split."""
+    start, train = time.perf_counter(), _batches(data.splits["train"])
+    pairs, choosers = TrainingPairs(recipe, rank), ValidationPairs(recipe, train[0].sizes)
+    pairs.check(train[0], len(data.splits["train"].inputs))
+    for batch in train:
+        pairs.add(batch)
+    for batch in _batches(data.splits["val"]) if "val" in data.splits else []:
+        choosers.add(batch)
+    fitted = recipe.solve(pairs.gathered(), choosers.gathered(), rank)
+    seconds, scorer = time.perf_counter() - start, Scorer(replace(fitted, dense=None))
+    for batch in _batches(data.splits["test"]):
+        scorer.add(replace(batch, predictions=batch.targets))
+    report = scorer.report("test")
+    assert report is not None
+    return ClosedForm(_NAME, replace(fitted, every_rank=fitted.held_out), report.curve, seconds)
+
+
+def _batches(split: Split) -> list[Observation]:
+    """Views, so that a split of overlapping windows is never copied whole."""
+    parts = [side.split(256) for side in split]
+    return [Observation(inputs, targets) for inputs, targets in zip(*parts, strict=True)]
+
+
+def _key(data: TaskData, recipe: Recipe) -> str:
+    """It covers every byte of the data, and all else that the choice depends on."""
+    key = xxh3_128(repr([linbench.__version__, round(recipe.budget.gb)]).encode())
+    for name, split in data.splits.items():
+        for side in split:
+            key.update(repr([name, side.shape, side.dtype]).encode())
+            for part in side.split(256):
+                key.update(part.contiguous().numpy().data)
+    if recipe.physics is not None:
+        key.update(recipe.physics.signature(*as_pair(*(side[:2] for side in data.splits["train"]))))
+    return key.hexdigest()[:24]
 
 
 def _cache_folder(data_dir: PathLike | None) -> Path:
@@ -83,31 +100,41 @@ def _cache_folder(data_dir: PathLike | None) -> Path:
     return platformdirs.user_cache_path("linbench") / _CACHE
 
 
-def _read(path: Path, name: str, rank: int) -> ClosedForm | None:
+def _read(path: Path, rank: int) -> ClosedForm | None:
     try:
         facts = json.loads(path.with_suffix(".json").read_bytes())
         if facts.pop("seal") != _seal(path, facts):
             return None
-        baselines = Baselines(load(path), rank, facts["floor_mse"])
-        return ClosedForm(name, baselines, np.array(facts["curve"]), facts["seconds"])
+        baseline, *dense = map(load, _files(path, facts))
+        baselines = Baselines(baseline, rank, facts["floor_mse"], dense[0] if dense else None)
+        return ClosedForm(_NAME, baselines, np.array(facts["curve"]), facts["seconds"])
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return None
 
 
-def _write(path: Path, form: ClosedForm) -> ClosedForm:
+def _write(path: Path, form: ClosedForm) -> None:
+    maps = [form.baselines.every_rank, form.baselines.dense]
     facts = {
         "floor_mse": form.baselines.floor_mse,
         "seconds": form.seconds,
         "curve": form.curve.tolist(),
+        "has_dense": maps[1] is not None,
     }
     try:
-        form.baselines.every_rank.save(path)
+        for fitted, file in zip(filter(None, maps), _files(path, facts), strict=True):
+            fitted.save(file)
         write_text(path.with_suffix(".json"), json.dumps(facts | {"seal": _seal(path, facts)}))
     except OSError as error:
         warnings.warn(f"The baseline could not be cached ({error}).", stacklevel=2)
-    return form
+
+
+def _files(path: Path, facts: dict) -> list[Path]:
+    return [path, *[path.with_stem(f"{path.stem}-dense")] * facts["has_dense"]]
 
 
 def _seal(path: Path, facts: dict) -> str:
     """A damaged cache would give a wrong baseline without a word."""
-    return hashlib.sha256(path.read_bytes() + json.dumps(facts).encode()).hexdigest()
+    seal = xxh3_128(json.dumps(facts).encode())
+    for file in _files(path, facts):
+        seal.update(file.read_bytes())
+    return seal.hexdigest()

@@ -18,7 +18,7 @@ from linbench.leaderboard.results.result import Reference, SampleErrors
 from linbench.leaderboard.running.references import ClosedForm
 from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.sources import one_line
-from linbench.metrics.errors import sample_errors
+from linbench.metrics.errors import relative_l2, sample_errors, tally
 from linbench.metrics.factors import explained_variance
 
 Predictions = dict[str, Tensor]  # by split
@@ -40,10 +40,7 @@ def measure(data: TaskData, seeds: list[Predictions], rank: int) -> Measured:
     for name in [name for name in seeds[0] if all(name in each for each in seeds)]:
         targets, prefix = data.splits[name].targets, "" if name == "test" else f"{name}_"
         errors[name] = np.stack([_by_sample(sample_errors, it[name], targets) for it in seeds])
-        found = [
-            _measures(data, rank, each[name], targets, float(own.mean()))
-            for each, own in zip(seeds, errors[name], strict=True)
-        ]
+        found = [_measures(data, rank, each[name], targets) for each in seeds]
         for key in [key for key in found[0] if all(key in each for each in found)]:
             metrics[prefix + key] = float(np.mean([each[key] for each in found]))
     averaged = {name: each.mean(axis=0) for name, each in errors.items()}
@@ -77,7 +74,9 @@ class Judge:
         report, metrics = self._compared(errors, metrics, group)
         curve, last = self._baseline.curve, len(self._baseline.curve) - 1
         ranks = {report.rank, *np.geomspace(1, max(last, 1), 40).round().astype(int).tolist()}
-        shared = "baseline_mse gap interval verdict matching_rank train_floor_mse".split()
+        shared = (
+            "baseline_mse gap interval verdict matching_rank train_floor_mse form forms".split()
+        )
         baseline, *others = self._references
         exact = ["No gap is given, because the baseline's error is only rounding."]
         return {key: getattr(report, key) for key in shared} | {
@@ -140,7 +139,7 @@ class Judge:
         rows = []
         for form in self._forms:
             fitted = form.baselines.held_out
-            size = fitted.encoder.numel() + fitted.decoder.numel() + len(fitted.target_mean)
+            size = fitted.size
             rows.append(self._reference(form.name, fitted, form.baselines.rank, size, form.seconds))
         mean = self._data.target_mean
         constant = self._reference(
@@ -172,12 +171,16 @@ def _by_sample(function: Callable[..., np.ndarray], *sides: Tensor) -> np.ndarra
     return np.concatenate([function(*part) for part in parts])
 
 
-def _measures(
-    data: TaskData, rank: int, predictions: Tensor, targets: Tensor, mse: float
-) -> dict[str, float]:
+def _measures(data: TaskData, rank: int, predictions: Tensor, targets: Tensor) -> dict[str, float]:
     measures = {}
-    if power := _by_sample(lambda part: sample_errors(0 * part, part), targets).mean():
-        measures["nrmse"] = math.sqrt(mse / power)
+    squared, absolute = _by_sample(
+        lambda *parts: np.stack(tally(*parts)[:2], axis=1), predictions, targets
+    ).T
+    power = _by_sample(lambda part: tally(0 * part, part).squared, targets)
+    if power.any():
+        measures["nrmse"] = math.sqrt(squared.sum() / power.sum())
+        measures["relative_l2"] = relative_l2(squared, power)
+    measures["mae"] = absolute.sum() / targets.numel()
     if data.task.family == "shallow water":
         for channel, name in enumerate(CHANNELS):
             errors = predictions[:, channel].double() - targets[:, channel]

@@ -1,0 +1,66 @@
+"""The cosine transform, the sample of pairs, and time order, each against a plain reference."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.fft import dctn
+
+import linbench
+from linbench.baseline.cosine import cosine
+from linbench.baseline.order import time_order
+from linbench.baseline.pairs import Pairs, Shapes
+from linbench.baseline.reservoir import Batch, Reservoir
+from tests.baseline import planted
+from tests.reference import assert_close
+
+
+@pytest.mark.parametrize("shape", [(2, 7, 12), (2, 3, 601), (1, 1024, 2)])
+def test_the_cosine_transform(shape):
+    values = np.random.default_rng(0).normal(size=shape)
+    modes = cosine(torch.tensor(values), (1, 2))
+    assert_close(modes, dctn(values, axes=(1, 2), norm="ortho"), 1e-12)
+    assert_close(cosine(modes, (1, 2), inverse=True), values, 1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 7, 1000])
+def test_the_sample_depends_on_neither_order_nor_batches(size):
+    rng = np.random.default_rng(0)
+    keys, rows = rng.integers(2**64, size=1000, dtype=np.uint64), rng.normal(size=(1000, 5))
+    reservoir = Reservoir(capacity=100 * 40)
+    for part in np.array_split(np.random.default_rng(size).permutation(1000), size):
+        reservoir.add(Batch(keys[part], part, same := rows[part], same, None))
+    assert np.array_equal(reservoir.whole().inputs, rows[np.argsort(keys)[:100]])
+
+
+def windows(series, lookback, horizon, stride=1):
+    starts = np.arange(0, len(series) - lookback - horizon + 1, stride)
+    cut = series[starts[:, None] + np.arange(lookback + horizon)]
+    return cut[:, :lookback], cut[:, lookback:]
+
+
+@pytest.mark.parametrize(("lookback", "stride"), [(24, 1), (24, 5), (1, 1)])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_shuffled_windows_are_put_back_in_order(lookback, stride, channels):
+    rng = np.random.default_rng(0)
+    x, y = windows(rng.normal(size=(400, channels)), lookback, min(lookback, 4), stride)
+    shuffled = rng.permutation(len(x))
+    rows = (torch.tensor(side[shuffled]).flatten(1) for side in (x, y))
+    pairs = Pairs(*rows, Shapes(x.shape[1:], y.shape[1:], x.shape[1:]))
+    assert np.array_equal(shuffled[time_order(pairs)], np.arange(len(x)))
+
+
+def test_independent_samples_have_no_order():
+    x = torch.randn(100, 24)
+    assert time_order(Pairs(x, x + 1, Shapes((6, 4), (6, 4), (6, 4)))) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shuffled_windows_of_a_random_walk_do_not_lose_to_persistence(seed):
+    rng = np.random.default_rng(seed)
+    walk = rng.normal(size=(2500, 4)).cumsum(axis=0)
+    (x, y), (ahead, truth) = windows(walk[:600], 48, 24), windows(walk[600:], 48, 24)
+    shuffled = rng.permutation(len(x))
+    baseline = linbench.fit(x[shuffled], y[shuffled], form="auto")
+    persistence = planted.mse(ahead[:, -1:].repeat(24, axis=1), truth)
+    assert planted.mse(baseline(ahead), truth) < 1.05 * persistence
+    assert planted.mse(linbench.fit(x, y, ridge="auto")(ahead), truth) > 1.5 * persistence
