@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SUMS, Node, describe
+from linbench.tracing.graph import ARITHMETIC, SUMS, Node, describe
 from linbench.tracing.inputs import Input, samples_not_first
 from linbench.tracing.remedies import PAIR
 from linbench.tracing.replay import replay
@@ -80,7 +80,7 @@ def _is_statistic(sides: list[Node], main: Node) -> bool:
 def _target_scalings(target: Node, main: Node) -> list[_Step]:
     steps: list[_Step] = []
     node = target.origin
-    while node.op in SUMS | PRODUCTS | QUOTIENTS and len(node.parents) == 2:
+    while node.op in ARITHMETIC and len(node.parents) == 2:
         inner, side = node.parents
         if not _is_statistic([side], main):
             break

@@ -36,6 +36,7 @@ DIFFERENCES = names("sub rsub isub subtract")
 SUMS = DIFFERENCES | names("add radd iadd")
 CLAMPS = names("clamp clip clamp_min clamp_max relu round")
 CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
+ARITHMETIC = SUMS | PRODUCTS | QUOTIENTS
 FILLS = names("where masked_fill setitem index_put")
 
 
@@ -61,6 +62,7 @@ class Node:
     output: int = 0  # which of the call's tensors it is
     data: bool = False  # it depends on the batch
     learned: bool = False  # it depends on a parameter
+    trained: bool = False  # it depends on a parameter that is not frozen
     random: bool = False  # it depends on a random draw
     in_model: bool = False  # made inside a module that has parameters; known where data is read
     value: Tensor | None = None  # not kept for the model's inner activations
@@ -73,6 +75,7 @@ class Node:
         for parent in node.parents:
             node.data |= parent.data
             node.learned |= parent.learned
+            node.trained |= parent.trained
             node.random |= parent.random
         return node
 
@@ -87,6 +90,11 @@ class Node:
     def known(self) -> bool:
         """Whether it comes from the batch, and no parameter has touched it."""
         return self.data and not self.learned
+
+    @property
+    def fixed(self) -> bool:
+        """Whether it is none of the model's work. A frozen parameter is only a constant."""
+        return not self.learned or not (self.data or self.trained)
 
     @property
     def tensor(self) -> Tensor:

@@ -10,14 +10,12 @@ from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
 from linbench.tracing.graph import (
+    ARITHMETIC,
     AXIS_MOVES,
     FILLS,
     JOINS,
     LAYOUTS,
-    PRODUCTS,
-    QUOTIENTS,
     SELECTIONS,
-    SUMS,
     Node,
     ancestors,
     describe,
@@ -27,7 +25,6 @@ from linbench.tracing.graph import (
 from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
 
 _ARRANGEMENTS = LAYOUTS | SELECTIONS | JOINS | names("pad")
-_ARITHMETIC = SUMS | PRODUCTS | QUOTIENTS
 _LOOKUPS = names("embedding getitem index_select")
 
 
@@ -199,14 +196,16 @@ class _Walk:
             return node.parents[0].origin not in self._cut
         # What scales the target too must stay applied to the input.
         shared = (p for p in node.parents if p.origin in self._scalers)
-        return node.op not in _ARITHMETIC or all(p.origin.size >= node.size for p in shared)
+        return node.op not in ARITHMETIC or all(p.origin.size >= node.size for p in shared)
 
     def _is_task(self, node: Node) -> bool:
         """Whether the node corrupts data: with noise, or by mixing the target with other data."""
         drawn = node.random and not any(parent.random for parent in node.parents)
         if drawn or any(parent.random and not parent.data for parent in node.parents):
             return True
-        if any(parent.learned for parent in node.parents):  # noise on a frozen layer's output
+        if any(
+            parent.learned and parent.data for parent in node.parents
+        ):  # noise on a frozen layer's output
             return True
         data = [parent for parent in node.parents if parent.data]
         if len(data) < 2 or node.op in JOINS:

@@ -66,7 +66,8 @@ class Loss:
 
     def weights(self) -> Tensor | None:
         """How much each element counts once the two have met. None is all alike."""
-        found = [self._tail_weights(), self.penalty.central, self.weight and self.weight.value]
+        passed = None if self.weight is None else self.weight.value
+        found = [self._tail_weights(), self.penalty.central, passed]
         if self.tail.skips_nan:
             found.append(self.target.tensor.isfinite())
         factors = [factor.expand(self.shape) for factor in found if factor is not None]
@@ -144,7 +145,7 @@ def _from_named(node: Node, prediction: Node, target: Node, trace: Trace) -> Los
     elif node.op == "poisson_nll_loss" and options.get("log_input", True):
         link = "exp"
     weight = options.get("weight")
-    weight = weight if isinstance(weight, Node) and not weight.learned else None
+    weight = weight if isinstance(weight, Node) and weight.fixed else None
     return Loss(node.op, prediction, target, Tail.after(node, trace), link, weight=weight)
 
 

@@ -16,7 +16,16 @@ from torch.overrides import TorchFunctionMode
 
 from linbench.tracing import callers
 from linbench.tracing.fused import FUSED, fused_layers
-from linbench.tracing.graph import DIFFERENCES, SUMS, Call, Likelihood, Node, Trace, names
+from linbench.tracing.graph import (
+    ARITHMETIC,
+    DIFFERENCES,
+    SUMS,
+    Call,
+    Likelihood,
+    Node,
+    Trace,
+    names,
+)
 from linbench.tracing.ledger import Ledger
 from linbench.tracing.nested import Tap, flat_tensors, swapped, tensors_in
 from linbench.tracing.replay import own_draws
@@ -58,7 +67,6 @@ class Recorder(TorchFunctionMode):
         self._module, self._ledger = module, Ledger()
         self._log_probs: list[_LogProb] = []
         self._recent: deque[tuple[Node, Tensor]] = deque(maxlen=3)
-        self._frozen: set[Node] = set()
         self._lengths: set[int] = set()
         self._sizes: set[int] = set()
         self.follow(batch)
@@ -163,7 +171,7 @@ class Recorder(TorchFunctionMode):
         facing = {node.size for node, _ in operands if _is_given(node)}
         compares = op in DIFFERENCES or "loss" in op or "dist" in op
         for node, tensor in operands:
-            if not node.learned or (facing and compares):
+            if not (node.learned and node.data) or (facing and compares):
                 self._ledger.keep(node, tensor)
             elif node.size in facing:
                 # In a loss such as `rate - y * log(rate)`, the prediction is a little earlier.
@@ -196,10 +204,11 @@ class Recorder(TorchFunctionMode):
                     self._note(self._ledger.bind(output, node), output)
 
     def _make(self, tensor: Tensor, op: str, parents: list[Node], call: Call) -> Node:
-        node = Node.of(tensor, op, parents, call=call, random=op in _DRAWS, learned=op == FUSED)
+        flags = {"random": op in _DRAWS, "learned": op == FUSED, "trained": op == FUSED}
+        node = Node.of(tensor, op, parents, call=call, **flags)
         if not (node.data or node.learned or node.random):
             node.parents, node.call = [], None
-        elif node.learned and self._corrupts(node):
+        elif node.learned and (_normalises(node) or self._corrupts(node)):
             node.learned = False
         return node
 
@@ -207,8 +216,7 @@ class Recorder(TorchFunctionMode):
         """Whether it adds noise to what only frozen parameters made, as a simulated sensor does."""
         if node.op not in SUMS or not any(p.random and not p.learned for p in node.parents):
             return False
-        used = [n for n in node.ancestors(lambda n: n.learned) if n.op == "parameter"]
-        frozen = bool(used) and self._frozen.issuperset(used) and node.data
+        frozen = node.data and not node.trained
         return frozen and any(p.requires_grad for p in self._module.parameters())
 
     def _note(self, node: Node, tensor: Tensor) -> None:
@@ -245,18 +253,19 @@ class Recorder(TorchFunctionMode):
 
     def _stranger(self, tensor: Tensor) -> Node:
         """A node for a tensor that no recorded call made."""
-        if not isinstance(tensor, nn.Parameter) and self._may_hold_data(tensor):
+        trained, is_parameter = tensor.requires_grad, isinstance(tensor, nn.Parameter)
+        if not is_parameter and self._may_hold_data(tensor):
             # Made where we cannot see: by NumPy, TorchScript or a custom kernel.
             self.trace.met_unseen, escapes = True, self.trace.escapes
             node = Node.of(
-                tensor, "unseen", escapes, learned=tensor.requires_grad, random=not escapes
+                tensor, "unseen", escapes, learned=trained, trained=trained, random=not escapes
             )
             self._ledger.keep(node, tensor)
             return node
-        if isinstance(tensor, nn.Parameter) or tensor.requires_grad:
-            node = Node.of(tensor, "parameter", learned=True, value=tensor.detach())
-            self._frozen.update([] if tensor.requires_grad else [node])
-            return node
+        if is_parameter or trained:
+            return Node.of(
+                tensor, "parameter", learned=True, trained=trained, value=tensor.detach()
+            )
         return Node.of(tensor, "constant")
 
     def _may_hold_data(self, tensor: Tensor) -> bool:
@@ -282,6 +291,11 @@ def read_call(func: Callable, args: tuple, kwargs: dict) -> tuple[str, Tensor | 
     in_place = suffixed or op in _OPERATOR_WRITES or kwargs.get("inplace")
     written = args[0] if in_place and args else kwargs.get("out")
     return op, written if isinstance(written, Tensor) else None
+
+
+def _normalises(node: Node) -> bool:
+    """Whether it shifts or scales data by statistics that are stored as frozen parameters."""
+    return node.op in ARITHMETIC and node.data and all(parent.fixed for parent in node.parents)
 
 
 def _is_given(node: Node) -> bool:

@@ -40,7 +40,7 @@ def replay(
 
     def value_of(node: Node) -> Tensor:
         if node not in values:
-            recorded = node.value is not None and (not node.learned or node.op == "parameter")
+            recorded = node.value is not None and not (node.learned and node.data)
             values[node] = widened(node.tensor).clone() if recorded else filled(node, 1)
         return values[node]
 

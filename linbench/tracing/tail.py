@@ -46,7 +46,7 @@ class Tail:
     def sides(self) -> list[tuple[Node, Node]]:
         """Each array that comes in on the way and owes nothing to the model, after its user."""
         pairs = ((node, side) for node in self.path for side in node.parents)
-        return [(node, side) for node, side in pairs if not side.learned and side.shape]
+        return [(node, side) for node, side in pairs if side.fixed and side.shape]
 
     @property
     def skips_nan(self) -> bool:

@@ -98,7 +98,7 @@ class Term:
 
 def carrier(node: Node) -> Node | None:
     """The one operand through which the model's work comes, if the others owe it nothing."""
-    learned = [parent for parent in node.parents if parent.learned]
+    learned = [parent for parent in node.parents if not parent.fixed]
     return learned[0] if len(learned) == 1 and learned[0].data else None
 
 
@@ -117,8 +117,8 @@ def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
 def trail(output: Node) -> list[Node]:
     """From `output` back through all that treats each element alone, to the layer before them."""
     nodes = [output]
-    while rescales(nodes[-1]) or nodes[-1].op in _PASSED:
-        nodes.append([parent for parent in nodes[-1].parents if parent.learned][-1].origin)
+    while rescales(nodes[-1]) or (nodes[-1].op in _PASSED and not nodes[-1].fixed):
+        nodes.append([parent for parent in nodes[-1].parents if not parent.fixed][-1].origin)
     return nodes
 
 
@@ -130,7 +130,7 @@ def rescales(node: Node) -> bool:
 
 
 def sides(step: Node) -> list[Node]:
-    return [parent for parent in step.parents if not parent.learned]
+    return [parent for parent in step.parents if parent.fixed]
 
 
 def _behind_shared_mask(output: Node, target: Node) -> tuple[Node, Node] | None:

@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import CLAMPS, CURVES, PRODUCTS, QUOTIENTS, SUMS, Node, names
+from linbench.tracing.graph import (
+    ARITHMETIC,
+    CLAMPS,
+    CURVES,
+    Node,
+    names,
+)
 from linbench.tracing.remedies import PAIR, PREDICT
 from linbench.tracing.terms import Term, arithmetic, carrier, rescales, trail
 
@@ -94,7 +100,7 @@ def encoded_output(term: Term, training: Units | None) -> Node:
 def untransformed(target: Node) -> Node:
     """The target before the step changed its units."""
     node = target.origin
-    while node.op in SUMS | PRODUCTS | QUOTIENTS | CURVES | CLAMPS:
+    while node.op in ARITHMETIC | CURVES | CLAMPS:
         whole = [parent for parent in node.parents if parent.data and parent.size == node.size]
         if not whole:
             break

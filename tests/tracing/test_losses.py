@@ -20,6 +20,10 @@ NET = nn.Linear(4, 3)
 LATITUDE = torch.linspace(0.2, 1.8, 5)[:, None]
 
 
+def frozen(values):
+    return nn.Parameter(values, requires_grad=False)
+
+
 def blanked(values, mask):
     values = values.clone()
     values[~mask] = 0
@@ -86,6 +90,7 @@ def test_missing_targets_are_masked_and_made_finite(loss):
     ("loss", "expected"),
     [
         (lambda p, y, w: ((p - y) ** 2 * LATITUDE).mean(), lambda w: LATITUDE),
+        (lambda p, y, w: ((p - y) ** 2 * (2 - frozen(LATITUDE))).mean(), lambda w: 2 - LATITUDE),
         (lambda p, y, w: ((p - y) * LATITUDE).square().mean(), lambda w: LATITUDE**2),
         (lambda p, y, w: F.mse_loss(p * LATITUDE, y * LATITUDE), lambda w: LATITUDE**2),
         (lambda p, y, w: ((p - y).abs().mean((1, 2)) * w[:, 0, 0]).mean(), lambda w: w),
@@ -158,7 +163,7 @@ def test_of_several_quantiles_the_median_counts(levels, central, looped):
         if looped:
             p = net(x)
             return sum(pinball(y - p[..., i], level) for i, level in enumerate(levels))
-        return pinball(y[..., None] - net(x), torch.tensor(levels))
+        return pinball(y[..., None] - net(x), frozen(torch.tensor(levels)))
 
     seen = read(step, NET, X, Y[..., 0])
     assert seen.weights is None

@@ -11,6 +11,7 @@ from tests.tracing.reading import assert_close, draw, read, task_of
 
 X, Y, NET = draw(12, 3), draw(12, 3, seed=1), nn.Linear(3, 3)
 MEAN, STD = torch.tensor([5.0, -300, 0]), torch.tensor([2.0, 40, 0.1])
+FROZEN_STD = nn.Parameter(STD, requires_grad=False)
 
 
 def plain(net, x, y):
@@ -26,6 +27,12 @@ def decoded(net, x, y):
     [
         (lambda net, x, y: plain(net, x, (y - MEAN) / STD), decoded, Y * STD + MEAN, STD),
         (plain, decoded, Y * STD + MEAN, STD),
+        (
+            lambda net, x, y: plain(net, x, y / FROZEN_STD),
+            lambda net, x, y: F.mse_loss(net(x) * FROZEN_STD, y),
+            Y * STD,
+            STD,
+        ),
         (plain, lambda net, x, y: decoded(net, x, y * STD + MEAN), Y, STD),
         (
             lambda net, x, y: plain(net, x, y - x),
@@ -34,7 +41,7 @@ def decoded(net, x, y):
             torch.ones(3),
         ),
     ],
-    ids=["in the step", "in the loader", "both sides", "increments"],
+    ids=["in the step", "in the loader", "by a frozen parameter", "both sides", "increments"],
 )
 def test_decoding(training, evaluation, given, scale):
     units = Units.parse(str(task_of(training, NET, X, Y).units))
