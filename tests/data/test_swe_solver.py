@@ -209,5 +209,6 @@ def test_bad_requests_are_refused(state, options, message):
 
 
 def test_the_callers_subnormal_numbers_survive_a_simulation():
+    torch.set_flush_denormal(False)  # on torch 2.5, an earlier compilation may have turned it on
     simulate(np.zeros((2, 3, 8, 8), np.float32), steps=1, backend="numba")
     assert np.float32(1e-37) / np.float32(1e3) > 0
