@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from linbench.baseline.model import LinearBaseline
 from linbench.baseline.pairs import chunks
 from linbench.cli.fit.splitting import Data, Part
 from linbench.files.tables import listed
+from linbench.metrics.errors import relative_l2, tally
 
 MAP = "linear map"
 
@@ -31,25 +33,22 @@ class Errors:
     @classmethod
     def of(cls, predict: Callable[[slice], np.ndarray], part: Part) -> Self:
         steps = (*part.targets.shape, 1)[1]
-        squares, counts, absolute, ratios = np.zeros(steps), np.zeros(steps), 0.0, []
+        counted = np.broadcast_to(True, part.targets.shape) if part.mask is None else part.mask
+        errors, powers = [], []
         for chunk in chunks(len(part.targets), max(part.inputs[0].size, part.targets[0].size)):
-            truth = part.targets[chunk].astype(float)
-            counted = np.ones(truth.shape, bool) if part.mask is None else part.mask[chunk]
-            error, truth, counted = (
-                (values * counted).reshape(len(truth), steps, -1)
-                for values in (predict(chunk) - truth, truth, counted)
+            guess, truth, weights = (
+                torch.from_numpy(values.astype(float)).reshape(len(values), steps, -1)
+                for values in (predict(chunk), part.targets[chunk], counted[chunk])
             )
-            squares += np.square(error).sum(axis=(0, 2))
-            counts += counted.sum(axis=(0, 2))
-            absolute += abs(error).sum()
-            wrong, whole = (np.linalg.norm(each, axis=(1, 2)) for each in (error, truth))
-            ratios.append(wrong[whole > 0] / whole[whole > 0])
-        relative = np.concatenate(ratios)
+            errors.append(tally(guess, truth, weights, axes=[0]))
+            powers.append(tally(torch.zeros_like(truth), truth, weights).squared)
+        squared, power = np.concatenate([each.squared for each in errors]), np.concatenate(powers)
+        counts = counted.sum(axis=0).reshape(steps, -1).sum(axis=1)
         return cls(
-            mse=float(squares.sum() / counts.sum()),
-            mae=float(absolute / counts.sum()),
-            relative_l2=float(relative.mean()) if len(relative) else None,
-            by_step=squares / np.where(counts > 0, counts, np.nan),
+            mse=float(squared.sum() / counts.sum()),
+            mae=float(sum(each.absolute.sum() for each in errors) / counts.sum()),
+            relative_l2=relative_l2(squared, power) if power.any() else None,
+            by_step=sum(each.by_axis[0] for each in errors) / np.where(counts, counts, np.nan),
         )
 
 
