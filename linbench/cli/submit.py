@@ -120,7 +120,7 @@ def submit(
 
 def _summary(board: Any, result: Any, path: Path) -> str:
     """The new row's contest with the row marked, and last the verdict."""
-    from linbench.leaderboard.rendering.terminal import terminal
+    from linbench.leaderboard.rendering.terminal import WIDTH, terminal
     from linbench.leaderboard.rendering.words import verdict_line
     from linbench.leaderboard.results.standings import find_row
 
@@ -129,7 +129,7 @@ def _summary(board: Any, result: Any, path: Path) -> str:
     namesakes = [it for it in board.namesakes(result).values() if it.status == "ok"]
     if len(namesakes) > 1:
         lines.append("Earlier rows of this name are kept. --replace would remove them.")
-    return "\n".join([*lines, verdict_line(row)])
+    return "\n".join([*lines, verdict_line(row, WIDTH)])
 
 
 def sweep(

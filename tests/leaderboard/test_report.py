@@ -146,7 +146,7 @@ def test_submit_marks_its_row_and_ends_with_the_verdict(enter, cli):
     assert max(map(cell_len, table)) <= 100
     assert [line.split()[1:3] for line in table if line.startswith(">")] == [["1", "mlp"]]
     assert saved.startswith("Saved")
-    assert re.fullmatch(r"mlp trails the baseline of rank 2 .*: gap \+.*; place 1\.", verdict)
+    assert re.fullmatch(r"mlp trails the baseline of rank 2.*: gap \+.*; place 1\.", verdict)
 
 
 def test_ten_thousand_results(enter, page):

@@ -157,6 +157,15 @@ def test_tries_outlast_replacing_and_removing(enter, cli):
     assert "Problems: 0" in cli("verify", "--board", "board").out
 
 
+def test_a_row_names_its_form_and_test_samples_that_were_trained_on(enter):
+    data = entries.Curves()
+    data.pairs[2] = [torch.cat([a[:7], b]) for a, b in zip(TRAIN, TEST, strict=True)]
+    result = enter("affine", task=register_task("a/b", data, rank=2, epochs=1))
+    assert any("7 of" in note and "training" in note for note in result.notes)
+    assert result.forms == pytest.approx(linbench.fit(*TRAIN, rank=2, form="auto", val=VAL).forms)
+    assert model_rows()["affine"]["form"] == result.form in result.forms
+
+
 def test_without_an_interval_there_is_no_verdict(enter):
     task = register_task("a/b", entries.Curves(), rank=2, epochs=1, block_size=30)
     result = enter("affine", task=task)

@@ -90,7 +90,7 @@ def _table(table: Table, board: Board | None) -> dict[str, Any]:
 
 
 def _row(row: Row, board: Board | None) -> dict[str, Any]:
-    shown = "name kind rank mse gap gap_low gap_high verdict notes unchecked tries author link form"
+    shown = "name kind rank mse gap gap_low gap_high verdict notes unchecked tries author link"
     gaps = cells.other_gaps(row)
     return {key: row.values[key] for key in shown.split()} | {
         "gapText": "no gap" if row.values["gap"] is None else words.percent(row.values["gap"]),

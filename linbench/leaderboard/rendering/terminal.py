@@ -9,7 +9,7 @@ from linbench.leaderboard.rendering.cells import columns
 from linbench.leaderboard.rendering.tables import notes
 from linbench.leaderboard.results.standings import Contest, Row, Table
 
-_WIDTH = 100
+WIDTH = 100
 _ROWS = 40
 _NAME = 36  # characters of a name that come before any column that is not essential
 _ESSENTIAL = ("#", "Model", "Verdict", "Gap", "95% interval", "MSE")
@@ -54,7 +54,7 @@ def _widths(texts: dict[str, list[str]]) -> dict[str, int]:
     kept["Model"] = min(widths["Model"], _NAME)
 
     def room() -> int:
-        return _WIDTH + 2 - sum(width + 2 for width in kept.values())
+        return WIDTH + 2 - sum(width + 2 for width in kept.values())
 
     for heading in [heading for heading in widths if heading not in kept]:
         if widths[heading] + 2 > room():
@@ -72,4 +72,4 @@ def _padded(text: str, width: int, *, left: bool) -> str:
 
 
 def _wrapped(*texts: str) -> list[str]:
-    return [line for text in texts for line in textwrap.wrap(text, _WIDTH, subsequent_indent="  ")]
+    return [line for text in texts for line in textwrap.wrap(text, WIDTH, subsequent_indent="  ")]

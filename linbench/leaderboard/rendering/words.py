@@ -96,19 +96,21 @@ def model_words(result: Result, board: Board | None) -> str:
     return next(filter(None, (_docstrings(path).get(name) for path in paths)), "")
 
 
-def verdict_line(row: Row) -> str:
-    """One sentence on a model's row."""
+def verdict_line(row: Row, width: int) -> str:
+    """One sentence on a model's row. It names the baseline's form if there is room."""
     values, result = row.values, row.result
     assert result is not None
     assert result.data is not None
     verdict = values["verdict"] or "has no verdict against"
     rank = f" of rank {result.rank}" * (result.bottleneck or result.rank < result.data.full_rank)
-    text = f"{result.name} {verdict} the baseline{rank} ({form(result)})"
+    start, end = f"{result.name} {verdict} the baseline{rank}", ""
     if result.gap is not None:
-        text += f": gap {percent(result.gap)}"
+        end += f": gap {percent(result.gap)}"
     if result.interval:
-        text += f" ({interval(*result.interval)})"
-    return text + (f"; place {values['place']}." if values["place"] else "; unchecked, no place.")
+        end += f" ({interval(*result.interval)})"
+    end += f"; place {values['place']}." if values["place"] else "; unchecked, no place."
+    named = f"{start} ({form(result)}){end}"
+    return named if len(named) <= width else start + end
 
 
 def percent(gap: float) -> str:

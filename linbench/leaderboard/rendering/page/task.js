@@ -4,7 +4,7 @@ function modelCell(row) {
   const isWebLink = /^https?:\/\//.test(row.link ?? "");
   const name = isWebLink ? html("a", { class: "name", href: row.link, rel: "noopener noreferrer nofollow" }, row.name)
     : html("span", { class: "name" }, row.name);
-  const asides = [row.author && `by ${row.author}`, !isModel(row) && row.form, row.unchecked];
+  const asides = [row.author && `by ${row.author}`, row.unchecked];
   return html("td", { class: "model", title: row.words }, name, asides.map((text) => text && html("small", {}, text)));
 }
 
@@ -57,12 +57,10 @@ function baselineForms(table) {
   const rival = ([form, mse]) => html("tr", { class: form === table.form ? "chosen" : "" },
     html("td", {}, form), html("td", {}, mse.toExponential(3)));
   return html("div", { class: "forms" },
-    html("p", {}, "Baseline: ", html("b", {}, table.form)),
-    table.forms.length > 1 && [
-      html("table", {},
-        html("thead", {}, html("tr", {}, html("th", {}, "Linear forms tried"), html("th", {}, "MSE"))),
-        html("tbody", {}, table.forms.map(rival))),
-      html("small", {}, "These errors are on the held-out data that chose the form, never the test split.")]);
+    html("table", {},
+      html("thead", {}, html("tr", {}, html("th", {}, "Linear forms tried"), html("th", {}, "MSE"))),
+      html("tbody", {}, table.forms.map(rival))),
+    html("small", {}, "These errors are on the held-out data that chose the form, never the test split."));
 }
 
 function galleries(table) {
@@ -77,11 +75,12 @@ function tableSection(table) {
   const models = new Map(table.rows.slice(0, FIRST_ROWS).map((row) => [row.name, row.words]));
   return [
     table.rank && html("h3", {}, `Rank ${table.rank}`),
+    html("p", {}, "Baseline: ", html("b", {}, table.form)),
     sortableTable(table.headings, table.rows.filter((row) => !row.unchecked), "Results"),
     unchecked.length > 0 && [html("h4", {}, board.unchecked), sortableTable(table.headings, unchecked, "Unchecked results")],
     glossary("What the columns mean", table.headings),
     glossary("What the models are", [...models]),
-    html("div", { class: "beside" }, gapPlot(table), baselineForms(table)),
+    html("div", { class: "beside" }, gapPlot(table), table.forms.length > 1 && baselineForms(table)),
     galleries(table),
   ];
 }
