@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from linbench.baseline.model import DENSE, first_rank_within
+from linbench.comparison import display
 from linbench.metrics.bootstrap import gap_interval, interval_note
 from linbench.metrics.verdict import TIE, Verdict, verdict_of
 
@@ -16,7 +17,7 @@ from linbench.metrics.verdict import TIE, Verdict, verdict_of
 class Report:
     """A model and the optimal linear map of its rank, scored on the same held-out samples.
 
-    `print(report)` gives the verdict in words.
+    `print(report)` gives the verdict in words, and a notebook shows it with its plot.
 
     Attributes:
         split: What was scored: "val" or "test".
@@ -124,6 +125,21 @@ class Report:
             **self.measures,
             "notes": " ".join(self.notes),
         }
+
+    def to_latex(self, name: str = "Model", *, header: bool = False) -> str:
+        """A row for a LaTeX `tabular` of seven columns. It needs no package.
+
+        The columns are the name, the rank, the baseline's form, both MSEs, the gap with its
+        interval, and the verdict. Each of the report's notes comes first, as a comment.
+
+        Args:
+            name: What to call the model. It is plain text: LaTeX's special characters are escaped.
+            header: Put a row of headings above it.
+        """
+        return display.latex_row(self, str(name), header=header)
+
+    def _repr_html_(self) -> str:
+        return display.notebook_html(self)
 
     def __str__(self) -> str:
         outcome = f"The model {self.verdict}" if self.verdict else "There is no verdict against"
