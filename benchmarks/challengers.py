@@ -38,7 +38,8 @@ class StandIn(lightning.LightningModule):
             self.net = nn.Sequential(nn.Linear(inputs[0].numel(), rank), nn.Linear(rank, self.size))
 
     def training_step(self, batch, batch_idx):
-        outputs = self.net(batch[0].flatten(1))[:, -self.size :]
+        rows = batch[0].flatten(1)
+        outputs = self.net(rows + rows.mean(dim=1, keepdim=True))[:, -self.size :]
         return nn.functional.mse_loss(outputs.view(-1, *self.shape), batch[1])
 
     validation_step = test_step = training_step
@@ -139,13 +140,18 @@ QUICK = {
 }
 
 
+def quiet_trainer(callback):
+    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
+        logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
+    quiet = {f"enable_{it}": False for it in ("progress_bar", "model_summary", "checkpointing")}
+    return lightning.Trainer(max_epochs=1, callbacks=[callback], logger=False, devices=1, **quiet)
+
+
 def tested(module, rank):
     module.prepare_data()
     callback, model = OptimalBaselineCallback(verbose=False), StandIn(*module.split("train"), rank)
-    quiet = {f"enable_{it}": False for it in ("progress_bar", "model_summary", "checkpointing")}
-    trainer = lightning.Trainer(
-        max_epochs=1, callbacks=[callback], logger=False, devices=1, **quiet
-    )
+    trainer = quiet_trainer(callback)
     trainer.fit(model, module)
     trainer.test(model, module, verbose=False)
     return callback.report
@@ -157,9 +163,6 @@ def main():
     parser.add_argument("--quick", action="store_true", help="small cases that need no files")
     parser.add_argument("--data-dir")
     args = parser.parse_args()
-    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
-        logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="lightning")
     cases, worst = QUICK if args.quick else CASES, -1.0
     print("| Case | Dense map | Reference | Baseline | Against the reference | Form | Seconds |")
     print("|---" * 7 + "|")

@@ -18,6 +18,8 @@ def quick(name, *arguments):
     ("name", "last_line"),
     [
         ("speed_callback", "The callback adds"),
+        ("speed_forms", "3×3 convolution"),
+        ("linear_networks", "trails"),
         ("speed_sizes", "10,000 results"),
         ("speed_solver", "swe | ridge=auto"),
         ("speed_swe", "peak memory"),
@@ -29,6 +31,17 @@ def test_speed(name, last_line):
 
 def test_coverage():
     assert "| Overlapping windows of 96 steps | 150 |" in quick("coverage")
+
+
+def test_no_challenger_wins():
+    rows = quick("challengers").splitlines()[2:]
+    assert [float(row.split(" | ")[4].rstrip("%")) < 3 for row in rows] == [True] * 3
+
+
+def test_forecasts(real_data):
+    *_, mean = quick("forecasts", "etth2", "--data-dir", real_data).splitlines()
+    persistence, baseline = map(float, mean.split(" | ")[2:4])
+    assert baseline < persistence
 
 
 def test_medmnist():

@@ -13,6 +13,7 @@ from linbench.baseline import order
 from linbench.baseline.cutting import Cut, baseline_of, cut
 from linbench.baseline.evidence import clearly_better
 from linbench.baseline.forms.base import Data
+from linbench.baseline.forms.dense import DenseMap
 from linbench.baseline.memory import Budget
 from linbench.baseline.model import LinearBaseline
 from linbench.baseline.pairs import Pairs, in_chunks
@@ -36,6 +37,7 @@ class _Contender(NamedTuple):
     words: str
     errors: Tensor
     build: Callable[[], LinearBaseline]
+    is_lean: bool = False
 
     @property
     def error(self) -> float:
@@ -58,15 +60,12 @@ class Choice:
         fitted, held_out = self._split()
         held_out = _in_blocks(held_out)
         data = Data.centred(fitted, held_out, self.rank, self.affine, self.budget)
-        found = stacks(data, families, self.tell)
-        data.memo.clear()
         papers = [self._exact(each, fitted, held_out) for each in exact]
+        found = stacks(data, families, papers[-1].error if papers else 0, self.tell)
+        data.memo.clear()
         forms, listed = self._cut(found, fitted, papers)
-        # Dense is the safe choice for independent samples, and the worst for overlapping ones.
-        preferred = papers[:1] if held_out.blocks is None else [*forms, *papers]
         contenders = [*papers, *forms]
-        least = min(contenders, key=lambda each: each.error)
-        winner = next((c for c in preferred if not clearly_better(least.errors, c.errors)), least)
+        winner = _winner(papers, forms, data.in_time)
         self.tell(winner.words)
         baseline = winner.build()
         listed |= {each.words: each.error for each in contenders}
@@ -128,7 +127,20 @@ class Choice:
                 stack = stack.refitted(everything)
             return baseline_of(chosen, stack, self.train)
 
-        return _Contender(chosen.words, chosen.errors, build)
+        maps = chosen.stack.maps
+        lean = len(maps) == 1 and not isinstance(maps[0], DenseMap) and chosen.basis is None
+        return _Contender(chosen.words, chosen.errors, build, lean)
+
+
+def _winner(papers: list[_Contender], forms: list[_Contender], in_time: bool) -> _Contender:
+    """The least error, unless a safer choice is not clearly worse.
+
+    For samples that overlap in time, simpler is safer. Otherwise the paper's map is, except against
+    a form with far fewer numbers to fit.
+    """
+    least = min([*papers, *forms], key=lambda each: each.error)
+    safer = [*forms, *papers] if in_time else [] if least.is_lean else papers[:1]
+    return next((each for each in safer if not clearly_better(least.errors, each.errors)), least)
 
 
 def _in_blocks(val: Pairs) -> Pairs:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from linbench.baseline.memory import Budget
+from linbench.baseline.model import LinearBaseline
 from linbench.baseline.operators import Physics
 from linbench.baseline.pairs import Shapes
 from linbench.baseline.reservoir import Batch, Reservoir
@@ -26,6 +27,7 @@ class Collection:
     Attributes:
         sums, signals: Of the pairs, and of their clean side for known physics. None once dropped.
         fixed_weights: The weights that every sample has had, while that is so.
+        last_dense: The dense map and the floor, as they were when the sums were given up.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Collection:
         self.fingerprints = [np.empty(0, np.uint64)]
         self.fixed_weights: np.ndarray | None = None
         self.weights_vary = False
+        self.last_dense: tuple[LinearBaseline | None, float | None] = None, None
 
     @classmethod
     def held_out(cls, budget: Budget, shapes: Shapes | None, processes: int = 1) -> "Collection":
@@ -106,6 +109,7 @@ class Collection:
         if self.sums and all(each["counts"][2] for each in everyone):
             sums = Scatter(self.sums.budget, self.sums.for_tuning)
             whole = Collection(whole.sample.capacity, sums, self._physics)
+        whole.last_dense = self.last_dense
         for each in everyone:
             whole._merge_facts(each)
         failures = []

@@ -13,7 +13,7 @@ _BY_MATRIX = 512  # up to this length a matrix product is faster than an FFT
 
 
 def cosine(values: Tensor, axes: Iterable[int], *, inverse: bool = False) -> Tensor:
-    for axis in axes:
+    for axis in axes if values.numel() else ():
         values = values.movedim(axis, -1)
         size = values.shape[-1]
         if size <= _BY_MATRIX:

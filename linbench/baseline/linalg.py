@@ -52,7 +52,8 @@ def leading_directions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` squared singular values, descending, and their right vectors as columns."""
     count = min(count, *matrix.shape)
-    if worth_iterating(min(matrix.shape), count):
+    few = not faint and 20 * (count + 16) <= min(matrix.shape)
+    if few or worth_iterating(min(matrix.shape), count):
         total = float(np.vdot(matrix, matrix))
         return iterate(lambda block: matrix.T @ (matrix @ block), matrix.shape[1], count, total)
     wide = len(matrix) < matrix.shape[1]

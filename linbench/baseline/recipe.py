@@ -27,6 +27,7 @@ from linbench.errors import LinbenchError
 FormName = Literal["auto", "dense"]
 
 KNOWN = "known operator"
+_COSTLY = 2048  # input features past which a dense map far behind is not solved again
 _FEWEST_HELD = 32  # pairs that the budget must hold for any form
 _PADDED = 2**24  # numbers up to which a map is padded with zeros to the rank asked for
 
@@ -118,6 +119,14 @@ class Recipe:
             pairs.drop_sums()
             pairs.sample.capacity *= self._capacity(dense=False) / self._capacity(dense=True)
 
+    def drop_what_lost(self, pairs: Collection, baselines: Baselines) -> None:
+        """Stop the sums of a costly dense map that is far behind. Its last fit stays in view."""
+        best, dense = baselines.every_rank, baselines.dense
+        errors = [mse for form, mse in best.forms.items() if form.split(",")[0] in (DENSE, KNOWN)]
+        if errors and len(best.input_mean) > _COSTLY and min(errors) > 1.3 * best.forms[best.form]:
+            pairs.drop_sums()
+            pairs.last_dense = dense, baselines.floor_mse
+
     def _capacity(self, *, dense: bool) -> float:
         """Bytes of training pairs for the forms. Their solve needs about five times as much."""
         budget = 1e9 * self.budget.gb
@@ -134,8 +143,8 @@ class Recipe:
             if pairs.weights_vary:
                 exact = self._filled_in(pairs, best, rank)
                 best = exact[0] if self.form == DENSE else best
-            best.notes = _notes(pairs, best, exact, self.budget)
-            dense = _at_rank(exact[-1], rank) if exact else None
+            dense, floor = (_at_rank(exact[-1], rank), floor) if exact else pairs.last_dense
+            best.notes = _notes(pairs, best, dense, self.budget)
             seen = np.unique(np.concatenate(pairs.fingerprints))
             return Baselines(_padded(best, rank), rank, floor, dense, seen)
 
@@ -158,7 +167,7 @@ class Recipe:
             held_out = held_out.like(train)
         families = FAMILIES
         if self.form == DENSE:
-            families = {name: FAMILIES[name] for name in ("dense maps", "smooth dense maps")}
+            families = {name: FAMILIES[name] for name in ("smooth dense maps", "dense maps")}
         part: dict[int, list[LinearBaseline]] = {}
 
         def refit(index: int, fewer: Pairs) -> LinearBaseline:
@@ -197,8 +206,7 @@ class Recipe:
             maps.insert(0, known.solve(wanted, 0.0, keep=keep).replace(form=KNOWN))
         if not floor:
             return maps, None
-        least = dense if dense.ridge == 0 else solver.solve(wanted, 0.0)
-        return maps, float(least.train_curve[wanted])
+        return maps, float(dense.train_curve[wanted]) if dense.ridge == 0 else solver.floor(wanted)
 
     def _filled_in(
         self, pairs: Collection, pilot: LinearBaseline, rank: int
@@ -220,15 +228,22 @@ class Recipe:
 
 
 def _notes(
-    pairs: Collection, best: LinearBaseline, exact: list[LinearBaseline], budget: Budget
+    pairs: Collection, best: LinearBaseline, dense: LinearBaseline | None, budget: Budget
 ) -> tuple[str, ...]:
-    limit = f"the memory budget of {budget.gb:.3g} GB"
-    notes = {
-        f"The dense map was left out, because it does not fit {limit}.": not exact,
-        f"The baseline was fitted on a random {best.samples:,} of the {pairs.count:,} training "
-        f"pairs, to keep within {limit}.": best.samples < pairs.count,
-    }
-    return tuple(text for text, applies in notes.items() if applies)
+    limit, notes = f"the memory budget of {budget.gb:.3g} GB", []
+    if dense is None:
+        notes.append(f"The dense map was left out, because it does not fit {limit}.")
+    elif dense is pairs.last_dense[0] and dense.samples < pairs.count:
+        notes.append(
+            f"The dense map was far behind, so it and the floor are those of the first "
+            f"{dense.samples:,} of the {pairs.count:,} training pairs."
+        )
+    if best.samples < pairs.count:
+        notes.append(
+            f"The baseline was fitted on a random {best.samples:,} of the {pairs.count:,} "
+            f"training pairs, to keep within {limit}."
+        )
+    return tuple(notes)
 
 
 def _at_rank(baseline: LinearBaseline, rank: int) -> LinearBaseline:

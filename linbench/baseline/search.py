@@ -18,9 +18,9 @@ STRUCTURED: dict[str, Search] = {
     "side inputs": dense.search_side_inputs,
 }
 DENSE: dict[str, Search] = {
+    "smooth dense maps": smooth.search,
     "dense maps": dense.search_plain,
     "standardised features": dense.search_standardised,
-    "smooth dense maps": smooth.search,
 }
 FAMILIES = STRUCTURED | DENSE
 _SECOND = ("convolutions", "cosine modes", "cells")  # worth trying after another structured form
@@ -28,29 +28,42 @@ _SECOND = ("convolutions", "cosine modes", "cells")  # worth trying after anothe
 Tell = Callable[[str], None]
 
 
-def stacks(data: Data, families: dict[str, Search], tell: Tell) -> dict[str, Stack]:
-    """The best of each family that applies, by family; and then the best pairs of forms."""
-    found = {"mean": Stack(data)}
+def stacks(data: Data, families: dict[str, Search], paper: float, tell: Tell) -> dict[str, Stack]:
+    """The best of each family that applies, by family; and then the best pairs of forms.
+
+    `paper` is the validation error of the paper's dense map, or 0 without one.
+    """
     assert data.val is not None
+    found, dense_ones = {"mean": Stack(data)}, list(DENSE)
     for name, search in families.items():
+        if name in DENSE and name not in dense_ones:
+            continue
         tell(name)
         if stack := best_of(search, found["mean"]):
             found[name] = stack
             if stack.error <= 1.01 * data.val.rounding:
                 return found
+            if search is smooth.search and stack.error < 1.01 * paper and smooth.is_cheaper(data):
+                dense_ones = [name]  # the modes hold all that a dense map finds
+    return found | _sums(found, dense_ones, tell)
+
+
+def _sums(found: dict[str, Stack], dense_ones: list[str], tell: Tell) -> dict[str, Stack]:
     if not (firsts := [name for name in found if name in STRUCTURED]):
-        return found
+        return {}
     first = min(firsts, key=lambda name: found[name].error)
     close = found[first].error < 1.5 * min(stack.error for stack in found.values())
-    seconds = {
-        first: firsts if first == "side inputs" else [*DENSE, "side inputs", *_SECOND * close]
-    }
-    if "persistence" in found and not close:
+    seconds = {first: [*dense_ones, "side inputs", *_SECOND * close]}
+    if first == "side inputs":
+        seconds[first] = firsts
+    if "persistence" in found and not close and "dense maps" in dense_ones:
         seconds.setdefault("persistence", ["dense maps"])  # a near-identity may be far from both
-    for name, others in seconds.items():
-        if both := _sum(found[name], name, [other for other in others if other != name], tell):
-            found[f"{name}, then more"] = both
-    return found
+    sums = {
+        f"{name}, then more": _sum(found[name], name, [it for it in others if it != name], tell)
+        for name, others in seconds.items()
+    }
+    alone = min(found.values(), key=lambda stack: stack.error).errors
+    return {name: it for name, it in sums.items() if it and clearly_better(it.errors, alone)}
 
 
 def _sum(base: Stack, first: str, seconds: list[str], tell: Tell) -> Stack | None:

@@ -105,6 +105,14 @@ class Solver:
         self._take(Spectral, None)
         return self._solve(rank or self.max_rank, ridge, keep)
 
+    def floor(self, rank: int) -> float:
+        """The least training MSE at that rank. Where nothing is cut, it needs no directions."""
+        route, uncut = self._route, rank >= min(self.targets.shape)
+        if uncut and isinstance(route, Spectral) and not self.problem.input_noise:
+            left = route.smoothing(self.targets)(0.0).residual.sum() + self._leftover
+            return float(left) / self.targets.shape[1]
+        return self.solve(rank, 0.0).train_mse
+
     def _require_memory(self, keep: int | None) -> None:
         (rows, p), q = self.inputs.shape, self.targets.shape[1]
         self.budget.require(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from linbench.baseline.collection import Collection
-from linbench.baseline.recipe import Recipe
+from linbench.baseline.recipe import Baselines, Recipe
 from linbench.baseline.samples import Samples, among, as_pair, masked, pair_hashes
 from linbench.comparison.observation import Observation
 from linbench.comparison.team import ALONE, Team
@@ -69,6 +69,9 @@ class TrainingPairs:
         self._fresh = self._fresh[:1]
         self.whole_epochs += self.from_start
         self.from_start = False
+
+    def drop_what_lost(self, baselines: Baselines) -> None:
+        self._recipe.drop_what_lost(self._pairs, baselines)
 
     def gathered(self) -> Collection:
         """What `Recipe.solve` takes. In a distributed run, call it in each process."""

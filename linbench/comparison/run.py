@@ -14,6 +14,7 @@ from linbench.comparison.schedule import Position, Schedule
 from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
 
+_SMALL = 256  # numbers in a sample up to which trying every form costs little
 _WAITING = 2**28  # bytes of a first validation that are held before the baseline is chosen
 
 
@@ -104,6 +105,7 @@ class Comparison:
         if self._given is None and len((sound := first.finite()).inputs):
             pairs.check(sound, expected)
         self.pairs = pairs
+        self._schedule.costly = self._recipe.form == "auto" and max(self._sizes) > _SMALL
 
     def add_training(self, seen: Observation, batch_idx: int) -> None:
         assert self.pairs is not None
@@ -134,6 +136,7 @@ class Comparison:
             self._choosing = True
         elif count and (self._outranked or self._schedule.is_due(count, position)):
             self._solve()
+        self._schedule.seen = count
         whole = self.pairs.from_start or self.pairs.whole_epochs > 0
         self._schedule.saw_whole_epoch |= position.ends_epoch and whole
         return None
@@ -143,6 +146,7 @@ class Comparison:
         pairs = self.pairs.gathered()
         val = self._validation.gathered() if self._validation else None
         self.baselines = self._recipe.solve(pairs, val, self.rank or 1)
+        self.pairs.drop_what_lost(self.baselines)
         self._schedule.used, self._notes = pairs.count, tuple(self.pairs.notes)
 
     def choose(self, *, ended: bool) -> None:
@@ -214,7 +218,8 @@ class Comparison:
             for loader, scorer in self.evaluation.scorers.items()
             if self.team.distributed and scorer.baselines.rank != self.rank
         }
-        self.evaluation.finish(split, loaders, self.baselines, block_size, self._notes)
+        notes = self._notes + self._schedule.notes()
+        self.evaluation.finish(split, loaders, self.baselines, block_size, notes)
 
     def agreed_baselines(self) -> Baselines | None:
         """None unless every process has them. Exchanges data."""

@@ -20,6 +20,7 @@ def test_the_cosine_transform(shape):
     modes = cosine(torch.tensor(values), (1, 2))
     assert_close(modes, dctn(values, axes=(1, 2), norm="ortho"), 1e-12)
     assert_close(cosine(modes, (1, 2), inverse=True), values, 1e-12)
+    assert cosine(modes[:0], (1, 2), inverse=True).shape == (0, *shape[1:])
 
 
 @pytest.mark.parametrize("size", [1, 7, 1000])

@@ -27,6 +27,17 @@ def test_format_version_1_opens():
     np.testing.assert_allclose(loaded.bias, [1, 1])
 
 
+def test_format_version_2_opens():
+    """A 1×3 filter with a bias, fitted to targets with noise of 0.01."""
+    loaded = linbench.load(Path(__file__).parents[1] / "stored" / "baseline-v2.safetensors")
+    assert (loaded.form, loaded.rank) == ("3-point convolution", 8)
+    assert "dense" in loaded.forms
+    for size in (8, 11):
+        x = np.random.default_rng(0).normal(size=(40, 1, size))
+        expected = np.apply_along_axis(np.correlate, 2, x, [1, 2, -1], "same") + 1
+        np.testing.assert_allclose(loaded(x), expected, atol=0.01)
+
+
 def test_other_files_are_named(tmp_path):
     path = tmp_path / "map.safetensors"
     with pytest.raises(FileNotFoundError, match="no file"):

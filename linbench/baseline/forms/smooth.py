@@ -63,6 +63,12 @@ class Smooth(OnFeatures):
         )
 
 
+def is_cheaper(data: Data) -> bool:
+    """Whether the inputs are fields, and so large that a dense map on all of them is costly."""
+    plain = data.shapes.main == data.shapes.inputs
+    return plain and bool(data.once(_modes).axes) and data.train.inputs.shape[1] > 500
+
+
 def search(data: Data, attempt: Attempt) -> None:
     """More and more modes, for as long as that helps."""
     available, before = len(data.once(_modes).order), math.inf
