@@ -80,7 +80,7 @@ class Predictor:
     ) -> Observation:
         """The observation with the model's part. The model runs only if something needs it."""
         seen = given.seen
-        key = seen.inputs.shape[1:], seen.targets.shape[1:]
+        key = seen.inputs.ndim, seen.targets.ndim
         needed, first = predictions or rank or self._masks, key not in self._sights
         if needed or first:
             # A first call that only looks for a mask or causality need not succeed.
@@ -89,7 +89,7 @@ class Predictor:
                 seen, sight = self._run(module, given, traced=rank or first, examined=first)
                 self._sights.setdefault(key, sight)
         sight = self._sights.setdefault(key, Sight())
-        if sight.steps_axis is None or seen.weights is not None:
+        if seen.weights is not None:  # a mask says what counts
             return seen
         return seen.weighted(sight.weights(None, seen.targets), sight.notes)
 

@@ -87,8 +87,7 @@ class Reader:
             inputs, by_sample = find_inputs(outputs, target.forms, [])
             if by_sample is form and form.shape == shape:
                 values = [features.values_of(given, shape[0]) for given in inputs]
-                units = Units.of(target.terms[0])
-                sight = self._sight(inputs, values, target, form, own.targets, units).steps_only()
+                sight = self._sight(inputs, values, target, form, own.targets).steps_only()
         scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
         nodes = [given.node for given in inputs]
         cut = narrowest_cut(trace, nodes, outputs, shape[0]) if rank else None
@@ -109,7 +108,6 @@ class Reader:
 
     def _task(self, trace: Trace, target: Target, training: Units | None, rank: bool) -> Task:
         first = target.terms[0]
-        units = Units.of(first)
         outputs = list(dict.fromkeys(encoded_output(term, training) for term in target.terms))
         decoding = [step for step in arithmetic(first.output) if step.index > outputs[0].index]
         decoders = [side for step in decoding for side in sides(step)]
@@ -119,7 +117,7 @@ class Reader:
 
         values = [features.values_of(given, samples) for given in inputs]
         values = features.in_target_units(inputs, values, outputs[0], form, decoding)
-        sight = self._sight(inputs, values, target, form, scored.targets, units)
+        sight = self._sight(inputs, values, target, form, scored.targets)
         if _are_windows(sight, values, form):
             values = [own.flatten(0, 1) for own in values]
             scored = scored.each(lambda part: part.flatten(0, 1))
@@ -134,7 +132,7 @@ class Reader:
             main_shape=main_shape,
             scored=_real(scored),
             rank=narrowest_cut(trace, nodes, outputs, samples) if rank else None,
-            units=units,
+            units=Units.of(first),
             raw_targets=untransformed(form).tensor,
             causal=sight.steps_axis is not None,
             inputs_text=_named(nodes),
@@ -143,24 +141,23 @@ class Reader:
         )
 
     def _sight(
-        self,
-        inputs: list[Input],
-        values: list[Tensor],
-        target: Target,
-        form: Node,
-        answers: Tensor,
-        units: Units,
+        self, inputs: list[Input], values: list[Tensor], target: Target, form: Node, answers: Tensor
     ) -> Sight:
-        key = units.passes, *(own.shape[1:] for own in (*values, answers))
-        if key not in self._sights:
-            nodes = [given.node for given in inputs]
-            moved = first_axis_moved(nodes[0]) or first_axis_moved(form)
-            outputs = [term.loss.prediction for term in target.terms]
-            sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
-            if sight.sequential or (moved and sight.rows_mix):
-                raise samples_not_first(nodes[0])
-            self._sights[key] = sight
-        return self._sights[key]
+        """Examined once for each kind of step, and for each size only if elements are withheld."""
+        shapes = [own.shape[1:] for own in (*values, answers)]
+        axes = (tuple(size > 1 for size in shape) for shape in shapes)
+        kind = Units.of(target.terms[0]).passes, *axes
+        if sight := self._sights.get(kind) or self._sights.get((kind, *shapes)):
+            return sight
+        nodes = [given.node for given in inputs]
+        outputs = [term.loss.prediction for term in target.terms]
+        sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
+        moved = first_axis_moved(nodes[0]) or first_axis_moved(form)
+        if sight.sequential or (moved and sight.rows_mix):
+            raise samples_not_first(nodes[0])
+        if not sight.postponed:
+            self._sights[(kind, *shapes) if sight.visible else kind] = sight
+        return sight
 
 
 def _are_windows(sight: Sight, values: list[Tensor], target: Node) -> bool:

@@ -19,6 +19,8 @@ from linbench.tracing.replay import differentiable, generic, gradients, own_draw
 # that no gradient reaches gets None.
 Reach = Callable[[Tensor], list[Tensor | None]]
 
+_MOST_ACTIVATIONS = 2**29
+
 LAST_STEP = (
     "The model is causal and its inputs hold its earlier targets, which a linear map would copy. "
     "So both are scored on the last step only."
@@ -41,6 +43,7 @@ class Sight:
         stepwise: Whether each of those steps reads only its own part of the inputs.
         sequential: Whether the rows of the batch are steps of a sequence, and not samples.
         rows_mix: Whether one row's prediction depends on other rows at all.
+        postponed: Whether the step was too large to examine, which one in training is not.
     """
 
     steps_axis: int | None = None
@@ -49,10 +52,11 @@ class Sight:
     stepwise: bool = False
     sequential: bool = False
     rows_mix: bool = False
+    postponed: bool = False
 
     def steps_only(self) -> "Sight":
         """For inputs that the user chose."""
-        return Sight() if self.steps_axis is None else Sight(self.steps_axis, notes=(LAST_STEP,))
+        return Sight(self.steps_axis, notes=tuple(it for it in self.notes if it != _UNSEEN))
 
     def inputs(self, values: list[Tensor]) -> list[Tensor]:
         shown = []
@@ -83,6 +87,10 @@ def examine(
         values: Of the inputs, as the baseline would get them.
         spread: Lays marks on the targets out as each output is.
     """
+    # Evaluation keeps no activations and so may be far larger, and on a CPU running out is fatal.
+    work = sum(node.size for node in between(inputs, outputs))
+    if work > _MOST_ACTIVATIONS and outputs[0].device.type == "cpu" and not torch.is_grad_enabled():
+        return Sight(notes=(_UNCHECKED.format("the step is too large"),), postponed=True)
     try:
         with own_draws(outputs[0].device):
             return _compare(values, targets.real, _jacobian_reach(inputs, outputs, spread))
@@ -105,6 +113,7 @@ def _jacobian_reach(
             if node.dtype.is_floating_point:  # a layer that starts at zero will not stay there
                 given[node] += (generic(node) - 1.5) * 0.1 * ~given[node].any()
         values = replay(between(given, outputs), given)
+        values = {output: values[output] for output in outputs}
 
     def reach(marked: Tensor) -> list[Tensor | None]:
         with differentiable():

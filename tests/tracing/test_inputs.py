@@ -6,6 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from linbench import LinbenchError
+from linbench.tracing.reader import Reader
 from tests.tracing.reading import Wired, assert_close, draw, read, task_of
 
 X, Y = draw(12, 8), draw(12, 3)
@@ -194,6 +195,15 @@ def test_scaling_by_the_batchs_largest_value_does_not_make_it_a_sequence():
     x = torch.cat([X[:1] + 9, X[1:]])
     seen = read(supervised, Wired(lambda m, x: m.a(x / x.max()), a=nn.Linear(8, 3)), x, Y)
     assert_close(seen.inputs, x)
+
+
+def test_a_model_is_examined_once_whatever_the_sizes(monkeypatch):
+    reader, net = Reader(), CAUSAL["recurrent"]()
+    read(supervised, net, SERIES[:, :-1], SERIES[:, 1:], reader=reader)
+    monkeypatch.setattr("linbench.tracing.sight._MOST_ACTIVATIONS", 0)
+    shorter = SERIES[:, :4], SERIES[:, 1:5]
+    assert_close(read(supervised, net, *shorter, reader=reader).weights[0, :, 0], torch.eye(4)[3])
+    assert "too large" in read(supervised, net, *shorter).notes[0]
 
 
 NARROW = nn.Sequential(nn.Linear(8, 2), nn.Linear(2, 8))
