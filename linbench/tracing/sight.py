@@ -20,6 +20,7 @@ from linbench.tracing.replay import differentiable, generic, gradients, own_draw
 Reach = Callable[[Tensor], list[Tensor | None]]
 
 _MOST_ACTIVATIONS = 2**29
+_EXACT = 1e-7  # of a target's variance, what rounding may leave of a copy
 
 LAST_STEP = (
     "The model is causal and its inputs hold its earlier targets, which a linear map would copy. "
@@ -147,7 +148,7 @@ def _compare(inputs: list[Tensor], targets: Tensor, reach: Reach) -> Sight:
         # A zero slope can be chance, as behind a maximum, unless it hides an answer or a slab.
         reconstructs = not place and axis is None and own.shape == targets.shape
         misfit = _misfit(own[:, ~read], targets.cpu()[:, counted[0].cpu()])
-        leaks = misfit < 1e-6 if axis is None else misfit < 1 or place > 0
+        leaks = misfit < _EXACT if axis is None else misfit < 1 or place > 0
         if leaks and not reconstructs:
             visible[place] = read
         elif place and not (slabs := _slabs(read)).all():
@@ -172,18 +173,34 @@ def _causality(inputs: list[Tensor], targets: Tensor, seen: Reach) -> Sight:
     notes: tuple[str, ...] = ()
     for axis in (axis for axis in range(1, targets.ndim) if targets.shape[axis] > 1):
         last = _last_step(targets, axis)
-        answers, at_last = targets.cpu(), last[0].cpu()
         for own, by_last, by_rest in zip(inputs, seen(last), seen(~last), strict=True):
             if by_last is None or by_rest is None or not (late := by_last & ~by_rest).any():
                 continue
-            earlier, final = (_misfit(own[:, late], answers[:, at]) for at in (~at_last, at_last))
-            remembers = bool((by_last & by_rest).any())
-            if earlier < final / 4 or _moves_a_step_ahead(own, late, answers, axis):
+            remembers, answers = bool((by_last & by_rest).any()), targets.cpu()
+            if _copies(own[:, late], answers, axis) or _moves_a_step_ahead(
+                own, late, answers, axis
+            ):
                 return Sight(axis, notes=(LAST_STEP,), stepwise=not remembers)
             same_steps = own.shape[axis : axis + 1] == targets.shape[axis : axis + 1]
             if own is inputs[0] and same_steps and remembers:
                 notes = (_CAUSAL,)
     return Sight(notes=notes)
+
+
+def _copies(columns: Tensor, targets: Tensor, axis: int) -> bool:
+    """Whether a column is an earlier step's target, and not merely a good forecast of it.
+
+    It must be that target exactly, or else be far nearer to the last but one than to both the
+    first and the last, as when noise is added to the true steps that a model is taught with.
+    """
+
+    def misfit(steps: slice) -> float:
+        return _misfit(columns, targets.movedim(axis, 1)[:, steps].flatten(1))
+
+    final = misfit(slice(-1, None))
+    if misfit(slice(-1)) < min(_EXACT, final / 4):
+        return True
+    return targets.shape[axis] > 2 and misfit(slice(-2, -1)) < min(misfit(slice(1)), final) / 4
 
 
 def _moves_a_step_ahead(own: Tensor, late: Tensor, targets: Tensor, axis: int) -> bool:

@@ -159,6 +159,19 @@ def test_a_copy_on_each_samples_own_scale():
     assert_close(seen.weights[0, :, 0], torch.arange(8) == 7)
 
 
+def test_noise_on_the_true_steps_does_not_hide_the_copy():
+    series = draw(40, 9, 1)
+    seen = read(supervised, nn.Linear(1, 1), series[:, :-1] + 0.2 * draw(40, 8, 1), series[:, 1:])
+    assert_close(seen.weights[0, :, 0], torch.arange(8) == 7)
+
+
+@pytest.mark.parametrize("horizon", [2, 4, 16])
+def test_a_local_forecaster_of_a_persistent_series_is_not_taken_for_causal(horizon):
+    walks = 30 * draw(64, 1, 3) + draw(64, 16 + horizon, 3).cumsum(1)
+    net = nn.Sequential(nn.AdaptiveAvgPool2d((horizon, 3)), nn.Linear(3, 3))
+    assert read(supervised, net, walks[:, :16], walks[:, 16:]).weights is None
+
+
 def test_a_model_that_shifts_its_own_input():
     net = Wired(lambda m, x: m.a(F.pad(x, (0, 0, 1, -1))), a=CAUSAL["recurrent"]())
     seen = read(lambda net, x: F.mse_loss(net(x), x), net, SERIES)
