@@ -35,10 +35,8 @@ def main():
             errors.append(
                 [mse(each, *data.split("test")) for each in (lambda x: x[:, -1:], baseline)]
             )
-            print(
-                f"| {name} | {horizon} | {errors[-1][0]:.4f} | {errors[-1][1]:.4f} | {baseline.form} |",
-                flush=True,
-            )
+            both = "{:.4f} | {:.4f}".format(*errors[-1])
+            print(f"| {name} | {horizon} | {both} | {baseline.form} |", flush=True)
         print(
             "| {} | mean | {:.4f} | {:.4f} | |".format(name, *np.mean(errors, axis=0)), flush=True
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -135,12 +136,18 @@ class Choice:
 def _winner(papers: list[_Contender], forms: list[_Contender], in_time: bool) -> _Contender:
     """The least error, unless a safer choice is not clearly worse.
 
-    For samples that overlap in time, simpler is safer. Otherwise the paper's map is, except against
-    a form with far fewer numbers to fit.
+    For samples that overlap in time, simpler is safer, though a constant is not. Otherwise the
+    paper's map is the safe choice, except against a form with far fewer numbers to fit.
     """
+    if in_time:
+        mean, *others = forms
+        return reduce(_better, [*others, mean, *papers])
     least = min([*papers, *forms], key=lambda each: each.error)
-    safer = [*forms, *papers] if in_time else [] if least.is_lean else papers[:1]
-    return next((each for each in safer if not clearly_better(least.errors, each.errors)), least)
+    return _better(papers[0], least) if papers and not least.is_lean else least
+
+
+def _better(incumbent: _Contender, other: _Contender) -> _Contender:
+    return other if clearly_better(other.errors, incumbent.errors) else incumbent
 
 
 def _in_blocks(val: Pairs) -> Pairs:
@@ -148,7 +155,7 @@ def _in_blocks(val: Pairs) -> Pairs:
     if len(val) < 4 * _BLOCKS or (in_time := order.time_order(val)) is None:
         return val
     runs = len(val) // (2 * max(val.shapes.targets, default=1))
-    return replace(val[torch.from_numpy(in_time)], blocks=min(max(runs, 2), _BLOCKS))
+    return replace(val[torch.from_numpy(in_time)], blocks=min(max(runs, 1), _BLOCKS))
 
 
 def _ending_at(baseline: LinearBaseline, rank: int) -> LinearBaseline:

@@ -6,6 +6,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 _NEGLIGIBLE, _DECISIVE = 0.002, 0.15  # shares of the error
+_FEWEST = 4  # errors that a test is trusted on
 
 
 def clearly_better(errors: Tensor, incumbent: Tensor) -> bool:
@@ -16,8 +17,9 @@ def clearly_better(errors: Tensor, incumbent: Tensor) -> bool:
     """
     if not errors.mean() < (1 - _NEGLIGIBLE) * incumbent.mean():
         return False
-    if len(errors) < 2 or errors.mean() < (1 - _DECISIVE) * incumbent.mean():
-        return True
+    decisive = bool(errors.mean() < (1 - _DECISIVE) * incumbent.mean())
+    if decisive or len(errors) < _FEWEST:
+        return decisive
     gains, bar = incumbent - errors, stdtrit(len(errors) - 1, 0.95) / math.sqrt(len(errors))
     tests = gains, gains / (incumbent + errors).clamp(min=1e-300)
     return any(each.mean() > bar * each.std() for each in tests)

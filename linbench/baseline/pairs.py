@@ -13,6 +13,7 @@ from torch import Tensor
 from linbench.baseline.samples import Samples, as_samples
 
 _CHUNK = 2**21  # numbers that are worked on at once
+_FEW = 8
 
 
 @dataclass(frozen=True)
@@ -102,20 +103,21 @@ class Pairs:
         return column_sums(values * self.weights) / column_sums(self.weights).clamp(min=1e-300)
 
     def errors(self, predictions: Tensor) -> Tensor:
-        """The squared error of each sample or block, scaled so that their mean is the MSE."""
+        """Squared errors whose mean is the MSE, and which are about independent.
+
+        There is one for each sample or block, or for each part of a sample if those are very few.
+        """
         squares = (predictions - self.targets).square_()
         if self.weights is not None:
             squares = squares * (self.weights / self.weights.mean())
-        errors = (
-            squares.mean(dim=1).double().nan_to_num(math.inf, math.inf).clamp(min=self.rounding)
-        )
-        if self.blocks is None:
-            return errors
-        return (
-            torch.stack([run.sum() for run in errors.tensor_split(self.blocks)])
-            * self.blocks
-            / len(self)
-        )
+        errors, runs = squares.mean(dim=1), self.blocks
+        if runs is None and len(self) < _FEW and squares.shape[1] >= _FEW**2:
+            errors, runs = squares.flatten(), _FEW
+        if runs is not None:
+            errors = (
+                torch.stack([run.sum() for run in errors.tensor_split(runs)]) * runs / len(errors)
+            )
+        return errors.double().nan_to_num(math.inf, math.inf).clamp(min=self.rounding)
 
     def _changed(self, change: Callable[[str], Tensor]) -> Self:
         inputs = change("inputs")

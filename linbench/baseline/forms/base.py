@@ -57,8 +57,8 @@ class Data:
             self.memo[key] = make(self, **options)
         return self.memo[key]
 
-    def forget(self, make: Callable[..., Any]) -> None:
-        for key in [key for key in self.memo if key[0] is make]:
+    def forget(self, *makers: Callable[..., Any]) -> None:
+        for key in [key for key in self.memo if key[0] in makers]:
             del self.memo[key]
 
     @property

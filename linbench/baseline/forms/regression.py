@@ -108,7 +108,7 @@ class Regression:
 
     def tune(self, scores: np.ndarray, val: Sums, vote: Vote | None = None) -> tuple[float, float]:
         """The ridge of least error on the rotated `val`, and that error."""
-        ridges = _RIDGES * (self.values.mean() or 1.0)
+        ridges = _RIDGES[:: 1 if self.values.size < 2**14 else 3] * (self.values.mean() or 1.0)
         inverse = (self.values[..., None] > 0) / (self.values[..., None] + ridges)
         linear = np.einsum("...ij,...ij->...i", scores.conj(), val.xy).real
         square = (val.xx * (scores @ _adjoint(scores)).conj()).real

@@ -15,11 +15,13 @@ from linbench.baseline.forms.base import Attempt, Data, Form, Map, Picture, Solv
 from linbench.baseline.forms.regression import Regression, Rows, Sums, standardising
 from linbench.baseline.pairs import spaced
 
-_LEVELS = {
-    "mean": ", with each window's mean taken off",
-    "last": ", with each window's last value taken off",
-    "none": "",
+_LEVELS = {  # the levels whose maps are averaged, and the words for that
+    ("mean",): ", with each window's mean taken off",
+    ("last",): ", with each window's last value taken off",
+    ("mean", "none"): ", with and without each window's mean",
+    ("none",): "",
 }
+_SLOW = 32  # steps of a window from which its mean is a slowly moving level
 _WORK = 6e10  # rows × features², at most
 
 
@@ -77,41 +79,53 @@ class _SiteRows:
         return self._last[1]
 
 
-class Shared(Form):
-    """A site is a row. Where a row is a window in time, its level may be taken off and put back."""
+class _Levelled:
+    """The regression on rows whose level is taken off, and put back afterwards."""
 
     def __init__(self, data: Data, *, reading: Reading, level: str) -> None:
-        super().__init__(data)
-        (self._source, self.sites), self._level = reading, level
-        self._rows = data.once(_SiteRows, reading=reading)
         self._regression: Regression | None = None
-        self._prior = np.zeros((self._source.channels, self.sites.channels))  # repeats the level
+        self._prior = np.zeros((reading[0].channels, reading[1].channels))  # repeats the level
         if level == "mean":
             self._prior[:] = 1 / len(self._prior)
         elif level == "last":
             self._prior[-1] = 1
 
-    def fit(self, targets: list[Tensor], setting: float | None = None) -> Solved:
-        train, *val = map(self._levelled, self._rows.sums(targets))
+    def fit(self, sums: list[Sums], ridge: float | None) -> tuple[np.ndarray, float]:
+        train, *val = map(self._without_level, sums)
         if self._regression is None:
             self._regression = Regression(train.xx, standardising(train.xx.diagonal()))
-        fitted, ridge = self._regression.fit(train, val, setting)
-        coefficients = self._prior + fitted - self._prior[:, :1] * fitted.sum(axis=0)
-        shared = SharedMap(
-            words=_words(self._source, self.sites) + _LEVELS[self._level],
-            ridge=ridge,
-            source=self._source,
-            target=self.sites,
-            coefficients=torch.from_numpy(coefficients),
-        )
-        return Solved(shared, ridge)
+        fitted, ridge = self._regression.fit(train, val, ridge)
+        return self._prior + fitted - self._prior[:, :1] * fitted.sum(axis=0), ridge
 
-    def _levelled(self, sums: Sums) -> Sums:
-        """The sums of rows less their level."""
+    def _without_level(self, sums: Sums) -> Sums:
         xx, xy, yy = sums.beyond(self._prior)
         level = self._prior[:, 0]
         xx = xx - (xx @ level)[:, None]
         return Sums(xx - level @ xx, xy - level @ xy, yy)
+
+
+class Shared(Form):
+    """A site is a row. Where a row is a window in time, its level may be taken off and put back."""
+
+    def __init__(self, data: Data, *, reading: Reading, levels: tuple[str, ...]) -> None:
+        super().__init__(data)
+        self._source, self.sites = reading
+        self._words = _words(*reading) + _LEVELS[levels]
+        self._rows = data.once(_SiteRows, reading=reading)
+        self._parts = [data.once(_Levelled, reading=reading, level=level) for level in levels]
+
+    def fit(self, targets: list[Tensor], setting: tuple[float, ...] | None = None) -> Solved:
+        sums, given = self._rows.sums(targets), setting or (None,) * len(self._parts)
+        fits = (part.fit(sums, ridge) for part, ridge in zip(self._parts, given, strict=True))
+        matrices, ridges = zip(*fits, strict=True)
+        shared = SharedMap(
+            words=self._words,
+            ridge=ridges[0],
+            source=self._source,
+            target=self.sites,
+            coefficients=torch.from_numpy(np.mean(matrices, axis=0)),
+        )
+        return Solved(shared, ridges)
 
 
 def is_window(source: View) -> bool:
@@ -167,8 +181,20 @@ def search(data: Data, attempt: Attempt) -> None:
     for source, target in common_sites(data):
         features = source.channels
         if features <= linalg.LARGE and features * max(features, target.channels) <= data.room:
-            # A map that ignores the level survives a drift in it, so in time it comes first.
-            levels = ["mean", "last", "none"] if data.in_time else ["none", "mean", "last"]
-            for level in levels if is_window(source) else ["none"]:
-                attempt(partial(Shared, reading=(source, target), level=level))
-            data.forget(_SiteRows)
+            for levels in _levels_to_try(data, source, target):
+                attempt(partial(Shared, reading=(source, target), levels=levels))
+            data.forget(_SiteRows, _Levelled)
+
+
+def _levels_to_try(data: Data, source: View, target: View) -> list[tuple[str, ...]]:
+    """In time, maps that ignore the level come first, because they survive a drift in it.
+
+    A validation period of a few windows shows only one such drift. That is too little to trust a
+    map that returns to the training level, so it is followed half way.
+    """
+    if not is_window(source):
+        return [("none",)]
+    if data.val is None or not data.in_time:
+        return [("none",), ("mean",), ("last",)]
+    short = source.channels >= _SLOW and len(data.val) < 10 * (source.channels + target.channels)
+    return [("mean",), ("last",), ("mean", "none") if short else ("none",)]

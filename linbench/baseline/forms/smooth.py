@@ -39,7 +39,7 @@ def _modes(data: Data) -> _Modes:
     units = standardising(np.broadcast_to(noise, shape).ravel())
     strength = torch.from_numpy(variances.ravel() * units**2)
     widest = max(data.train.inputs.shape[1], data.train.targets.shape[1])
-    most = min(int((strength > 1 + 1e-9).sum()), _COUNTS[-1], data.room // widest)
+    most = min(int((strength > 1 + 1e-9).sum()), _COUNTS[-1], data.room // 2 // widest)
     order = strength.argsort(descending=True, stable=True)[:most]
     scale = torch.from_numpy(units)[order] * (1 - 1 / strength[order]).sqrt()
     features = [in_chunks(lambda x: transform(x)[:, order] * scale.to(x), x) for x in mains]
