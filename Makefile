@@ -7,7 +7,7 @@ ECOSYSTEM_VENV ?= .venv-ecosystem
 FLOORS_VENV ?= .venv-floors
 FLOORS_TESTS ?= $(addprefix tests/,baseline metrics tracing callback data files leaderboard)
 
-.PHONY: demo test lint floors ecosystem
+.PHONY: demo test lint docs floors ecosystem
 
 demo: .venv/core
 	$(BIN)/linbench demo
@@ -20,6 +20,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual as a site, in site/. A broken link fails it. `.venv/bin/mkdocs serve` shows it.
+docs: .venv/dev
+	$(BIN)/mkdocs build
 
 # The core tests, with each dependency at the lowest version that pyproject.toml admits.
 # The lowest PyTorch is a CUDA build of about 5 GB on Linux. TORCH=2.13.0 takes that release instead.
