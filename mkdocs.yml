@@ -29,6 +29,7 @@ plugins:
           paths: [.]
           options:
             extensions: [docs/tools/docstrings.py]
+            filters: ["!^_", "!^load_split$"]
             heading_level: 3
             show_root_heading: true
             show_source: false
