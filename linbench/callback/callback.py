@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import lightning.pytorch
 import pytorch_lightning
+import torch
 from typing_extensions import override
 
 from linbench.baseline.model import LinearBaseline, load
@@ -90,7 +91,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._prefix, self._log_artifact = prefix, log_artifact
         self._voice = voice.Voice(prefix, verbose)
         self._under_way = False  # once true, faults only warn
-        self._scored_step, self._scored_weights = 0, ""  # of the latest evaluation
+        self._scored_step = 0  # of the latest evaluation
         self._start(address=None)
 
     @property
@@ -113,9 +114,10 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         """The latest validation or test, by loader."""
         return dict(self._run.reports)
 
-    @property
+    @cached_property
     @override
     def state_key(self) -> str:
+        # Lightning asks for it at every hook of every step.
         return self._generate_state_key(prefix=self._prefix)
 
     @override
@@ -132,7 +134,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._fits.current.files.notice_weights_only(trainer)
         if self._run.wants_training(batch_idx):
             with self._guard("training"):
-                self._observer.watch(trainer, "training_step", batch)
+                afresh = batch_idx == 0 or self._run.pairs is None
+                self._observer.watch(trainer, "training_step", afresh=afresh)
 
     @override
     def on_train_batch_end(
@@ -167,7 +170,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     @override
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._run.reports:
-            if loop.weights_digest(pl_module) != self._scored_weights:
+            if loop.weights_digest(pl_module) != loop.digest(self._scored_weights):
                 self._run.add_note(voice.WEIGHTS_MOVED)
             self._conclude(trainer)
         elif self._run.baselines is not None:
@@ -202,7 +205,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if self._run.wants_evaluation(dataloader_idx, rehearsal=trainer.sanity_checking):
             with self._guard(dataloader_idx, among=loop.evaluation_loaders(trainer)):
                 step = "test_step" if trainer.testing else "validation_step"
-                self._observer.watch(trainer, step, batch, dataloader_idx)
+                first = dataloader_idx not in self._run.evaluation.begun
+                self._observer.watch(trainer, step, dataloader_idx, afresh=first)
 
     @override
     def on_validation_batch_end(
@@ -223,7 +227,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
                 return
             if first:
                 self._run.begin_loader(seen, dataloader_idx, rehearsal=trainer.sanity_checking)
-                self._scored_weights = loop.weights_digest(pl_module)
+                self._scored_weights = loop.weights_sample(pl_module)
             if trainer.sanity_checking:
                 return
             seen = self._real(seen, trainer, batch, batch_idx, dataloader_idx)
@@ -309,7 +313,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         """A copy takes the arguments, the baseline and the reports."""
         state = {name: value for name, value in vars(self).items() if name not in _LENT}
         address = self._address if spawning.is_starting_a_child() else None
-        return state | {"_fits": self._fits.summary(), "_observer": None, "_address": address}
+        dropped = dict.fromkeys(("_observer", "_scored_weights"))
+        return state | dropped | {"_fits": self._fits.summary(), "_address": address}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -318,6 +323,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
 
     def _start(self, address: str | None) -> None:
         self._observer = self._new_observer()
+        self._scored_weights = torch.empty(0)  # a sample of them, from the latest evaluation
         self._fits = Fits(partial(Comparison, self._recipe, self._given))
         self._address = address or spawning.new_address(self._fits)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from xxhash import xxh3_64_hexdigest
 
 from linbench.comparison.schedule import AFTER_TRAINING, Position
@@ -36,12 +36,22 @@ def logging_step(trainer: Any) -> int:
     return trainer.fit_loop.epoch_loop._batches_that_stepped
 
 
-def weights_digest(module: nn.Module) -> str:
-    """Of a spread of each parameter's numbers: enough to tell that the weights have moved."""
+def weights_sample(module: nn.Module) -> Tensor:
+    """A spread of each parameter's numbers, left on its device: enough to tell that they moved."""
     try:
         flat = [p.detach().flatten() for p in module.parameters() if type(p) is nn.Parameter]
         spread = [p[:: len(p) // _SAMPLED + 1].real.float() for p in flat]
-        joined = torch.cat([numbers.to(spread[0].device) for numbers in spread])
-        return xxh3_64_hexdigest(joined.cpu().numpy().tobytes())
+        return torch.cat([numbers.to(spread[0].device) for numbers in spread])
     except (RuntimeError, TypeError, ValueError):  # none, sparse, or on a device that has failed
+        return torch.empty(0)
+
+
+def digest(sample: Tensor) -> str:
+    try:
+        return xxh3_64_hexdigest(sample.cpu().numpy().tobytes())
+    except RuntimeError:  # on a device that has failed
         return ""
+
+
+def weights_digest(module: nn.Module) -> str:
+    return digest(weights_sample(module))

@@ -17,6 +17,7 @@ from linbench.tracing.rank import Predict
 from linbench.tracing.reader import Reader
 from linbench.tracing.recorder import Recorder
 from linbench.tracing.remedies import PAIR, PREDICT, brief
+from linbench.tracing.routine import Repeater, Routine
 from linbench.tracing.task import Task, one_task
 from linbench.tracing.units import Units
 
@@ -31,6 +32,7 @@ class _Step:
     loader: int
     batch: Any = None  # a copy, as the step got it; made only if it will be needed
     trace: Trace | None = None
+    repeater: Repeater | None = None
     given: Given | None = None
 
     @property
@@ -52,6 +54,7 @@ class Observer:
         self._reader, self._predictor = Reader(), Predictor(predict)
         self._compiled: bool | None = None
         self._sources: dict[tuple[str, int], Source] = {}
+        self._routines: dict[tuple[str, int], Routine | None] = {}  # None where there can be none
         self._sanity_units: list[Units] = []
         self._release: Callable[[], None] | None = None
         self._step: _Step | None = None
@@ -60,12 +63,17 @@ class Observer:
     def watching(self) -> bool:
         return self._release is not None
 
-    def watch(self, trainer: Any, step: str, batch: Any, loader: int = 0) -> None:
+    def watch(self, trainer: Any, step: str, loader: int = 0, *, afresh: bool) -> None:
         """Record the strategy's next call of `step`. The wrapper removes itself when called.
 
         The batch is taken from that call, since other hooks may change it before then.
+
+        Args:
+            afresh: Read the step in full even if it repeats the last, as measuring a rank needs.
         """
         self.release()
+        if afresh:
+            self._routines.pop((_STAGES[step], loader), None)
         strategy = trainer.strategy
         if self._compiled is None:
             self._compiled = sandbox.is_compiled(trainer.lightning_module)
@@ -98,13 +106,15 @@ class Observer:
         self.release()
         if step is None:
             return None
+        if step.repeater and step.repeater.repeated:
+            return observed(step.repeater.repeated, predictions=predictions)
         measure = rank and self._rank is None
         with sandbox.own_randomness(module, torch_only=self._pair is self._predict is None):
             if self._pair is None:
                 training = Units.parse(units) if units is not None and self._converts else None
                 seen = self._traced(module, step, training, predictions, measure)
             else:
-                seen = self._paired(module, step, predictions, measure)
+                seen = self._paired(module, step, predictions, measure).settled()
         return replace(seen, rank=checked_rank(self._rank, seen)) if rank else seen
 
     def _record(self, trainer: Any, name: str, loader: int, run: Callable, args: tuple) -> Any:
@@ -133,7 +143,11 @@ class Observer:
             output = run(*args)
             step.trace = step.trace or rehearsed()
         else:
-            recorder = Recorder(None if streamed else args[0], trainer.lightning_module)
+            module, key = trainer.lightning_module, (step.stage, loader)
+            if streamed or any(given) or self._routines.get(key, True) is None:
+                recorder = Recorder(None if streamed else args[0], module)
+            else:
+                recorder = step.repeater = Repeater(args[0], module, self._routines.get(key))
             with recorder.recording():
                 output = run(recorder.following(args[0]), *args[1:]) if streamed else run(*args)
             self._compiled = recorder.met_compiler
@@ -153,6 +167,10 @@ class Observer:
         task = one_task(tasks)
         if training is not None and (objection := task.units.objection(training)):
             raise objection
+        key = step.stage, step.loader
+        if step.repeater and self._sources.get(key) == OWN:
+            alone = len(tasks) == 1 and not self._compiled
+            self._routines[key] = step.repeater.routine(task) if alone else None
         seen = observed(task, predictions=predictions and own)
         if step.stage == "train":
             self._check_sanity_units(task.units)
@@ -160,7 +178,8 @@ class Observer:
         if own or not (predictions or measure):
             return seen
         inputs = task.inputs if len(task.parts) == 1 else task.parts
-        return self._predicted(module, Given(seen, inputs, step.occasion), predictions, measure)
+        given = Given(seen, inputs, step.occasion)
+        return self._predicted(module, given, predictions, measure).settled()
 
     def _tasks(
         self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool

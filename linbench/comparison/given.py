@@ -204,7 +204,8 @@ def _worded(value: Any) -> str:
 
 def _sight(sources: list[Node], output: Node, seen: Observation) -> Sight:
     """Only whether the model is causal: the inputs are the user's choice."""
-    if seen.targets is seen.inputs:
+    if (pair := seen.settled()).targets is pair.inputs:
         return Sight()
     values = [features.real(node.tensor) for node in sources]
-    return examine(sources, values, [output], seen.targets, lambda marks: [marks]).steps_only()
+    targets = seen.targets.to(output.device)
+    return examine(sources, values, [output], targets, lambda marks: [marks]).steps_only()

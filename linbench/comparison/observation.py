@@ -62,14 +62,34 @@ class Observation:
         return Shapes(inputs, targets, tuple(self.main_shape or inputs))
 
     def on_cpu(self, *, copy: bool = False) -> "Observation":
-        return self._changed(lambda values: values.detach().to("cpu", copy=copy))
+        """A GPU is waited for once: its last copy arrives only after those before it."""
+        held = self._held().values()
+        away = [values for values in held if not values.is_cpu]
+        if not (away or copy or any(values.requires_grad for values in held)):
+            return self
+
+        def fetched(values: Tensor) -> Tensor:
+            queued = values.is_cuda and values is not away[-1] and values.device == away[-1].device
+            return values.detach().to("cpu", non_blocking=queued, copy=copy)
+
+        return self._changed(fetched)
+
+    def settled(self) -> "Observation":
+        """On the CPU, where the baseline works, and with targets that equal the inputs as those."""
+        seen = self.on_cpu()
+        apart = seen.targets is not seen.inputs
+        same = apart and _alike(seen.inputs, seen.targets) and seen.inputs.equal(seen.targets)
+        return replace(seen, targets=seen.inputs) if same else seen
+
+    def _held(self) -> dict[str, Tensor]:
+        held = {name: value for name in _BY_SAMPLE if (value := getattr(self, name)) is not None}
+        if self.targets is self.inputs:
+            del held["targets"]
+        return held
 
     def _changed(self, change: Callable[[Tensor], Tensor]) -> "Observation":
-        held = {name: value for name in _BY_SAMPLE if (value := getattr(self, name)) is not None}
-        if same := self.targets is self.inputs:
-            del held["targets"]
-        parts: dict[str, Any] = {name: change(value) for name, value in held.items()}
-        return replace(self, **parts | ({"targets": parts["inputs"]} if same else {}))
+        parts: dict[str, Any] = {name: change(value) for name, value in self._held().items()}
+        return replace(self, **{"targets": parts["inputs"]} | parts)
 
     def weighted(self, weights: Tensor | None, notes: tuple[str, ...] = ()) -> "Observation":
         """With these weights on top of its own, and a note that says so."""
@@ -103,22 +123,17 @@ class Observation:
 
 
 def observed(task: Task, *, predictions: bool) -> Observation:
-    """A traced task on the CPU, where the baseline works. The device is waited for once."""
-
-    def fetched(part: Tensor | None) -> Any:
-        return None if part is None else part.to("cpu", non_blocking=part.is_cuda)
-
-    targets, weights, scale = map(fetched, (task.scored.targets, *task.scored[2:]))
-    predicted = fetched(task.scored.predictions if predictions else None)
+    """A traced task, settled."""
     seen = replace(
-        checked_pair(task.inputs.cpu(), targets),
-        predictions=predicted,
+        checked_pair(task.inputs, task.scored.targets),
+        predictions=task.scored.predictions if predictions else None,
         rank=task.rank,
         description=task.description,
         main_shape=task.main_shape,
-        scale=scale,
-    )
-    return seen.weighted(weights, task.notes)
+        weights=task.scored.weights,
+        scale=task.scored.scale,
+    ).settled()
+    return replace(seen, weights=None).weighted(seen.weights, task.notes)
 
 
 def checked_rank(given: int | None, seen: Observation) -> int:
@@ -137,6 +152,9 @@ def checked_rank(given: int | None, seen: Observation) -> int:
 def checked_pair(inputs: Tensor, targets: Tensor) -> Observation:
     if inputs.is_complex() or targets.is_complex() or inputs.shape[:1] != targets.shape[:1]:
         as_pair(inputs, targets)  # which words the refusal
-    alike = inputs.shape == targets.shape and inputs.dtype == targets.dtype
     shared = (inputs.data_ptr(), inputs.stride()) == (targets.data_ptr(), targets.stride())
-    return Observation(inputs, inputs if alike and (shared or inputs.equal(targets)) else targets)
+    return Observation(inputs, inputs if shared and _alike(inputs, targets) else targets)
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    return (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)

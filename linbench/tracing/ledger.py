@@ -38,6 +38,7 @@ class Ledger:
     def __init__(self) -> None:
         self._tensors: dict[int, tuple[weakref.ref, Node, int]] = {}  # with the writes it has seen
         self._memories: dict[int, _Memory] = {}
+        self.overwritten = False  # whether a kept value was, other than a running total
 
     def bind(self, tensor: Tensor, node: Node) -> Node:
         memory = self._memory(tensor)
@@ -76,6 +77,7 @@ class Ledger:
         while kept:
             node = kept.pop()
             node.value = node.tensor.clone()
+            self.overwritten |= node.op != "constant" or node.size > 1
 
     def after_write(self, tensor: Tensor, node: Node) -> None:
         memory = self._memory(tensor)

@@ -126,6 +126,7 @@ class Reader:
         scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
 
         nodes = [given.node for given in inputs]
+        unweighted = scored.weights is scored.scale is None
         return Task(
             parts=tuple(node.tensor for node in nodes),
             inputs=joined,
@@ -135,6 +136,7 @@ class Reader:
             units=Units.of(first),
             raw_targets=untransformed(form).tensor,
             causal=sight.steps_axis is not None,
+            plain=len(nodes) == 1 and unweighted and not first.may_be_gated,
             inputs_text=_named(nodes),
             target_text=f"{describe(first.source)}, compared by {first.loss.name}",
             notes=sight.notes,

@@ -1,7 +1,7 @@
 """Record the torch calls of a step as a graph, without changing what they do."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,8 +73,11 @@ class Recorder(TorchFunctionMode):
 
     def follow(self, batch: Any) -> None:
         """Take these tensors as data."""
+        self._follow(tensors_in(batch))
+
+    def _follow(self, tensors: Iterable[tuple[str, Tensor]]) -> None:
         with torch._C.DisableTorchFunction(), self._bookkeeping():
-            for place, tensor in tensors_in(batch):
+            for place, tensor in tensors:
                 known = self._ledger.find(tensor)
                 if known is None or not known.data:
                     self._lengths.update(tensor.shape[:1])
@@ -98,9 +101,9 @@ class Recorder(TorchFunctionMode):
 
     def finish(self, output: Any) -> Trace:
         """The trace of a step that returned `output`."""
-        loss = output.get("loss") if isinstance(output, Mapping) else output
+        loss = returned_loss(output)
         with self._bookkeeping():
-            if isinstance(loss, Tensor) and (node := self.node(loss)).size == 1 and node.learned:
+            if loss is not None and (node := self.node(loss)).size == 1 and node.learned:
                 self.trace.losses.append(node)
         for log_prob in self._log_probs:
             # This runs the distribution's own code, which may draw samples or have no answer.
@@ -129,13 +132,19 @@ class Recorder(TorchFunctionMode):
         op, written = read_call(func, args, kwargs)
         if op in _QUERIES or self.trace.fault or isinstance(written, nn.Parameter):
             return func(*args, **kwargs)
+        return self._run(op, Call(func, args, kwargs), written)
+
+    def _run(self, op: str, call: Call, written: Tensor | None) -> Any:
         with self._bookkeeping():
-            call, operands = self._before(op, Call(func, args, kwargs), written)
-        result = func(*args, **kwargs)
+            recorded, operands = self._before(op, call, written)
+        result = call.func(*call.args, **call.kwargs)
         if not self.trace.fault:
             with self._bookkeeping():
-                self._after(op, call, operands, result, written)
+                self._after(op, recorded, operands, result, written)
         return result
+
+    def _inside_model(self) -> bool:
+        return callers.inside_model()
 
     @contextmanager
     def _bookkeeping(self) -> Iterator[None]:
@@ -190,7 +199,10 @@ class Recorder(TorchFunctionMode):
         if op == "backward":
             self.trace.losses += parents[:1]
         elif op in _ESCAPES:
-            self.trace.escapes += [_escape(*operands[0])] if parents[0].data else []
+            if parents[0].data:
+                inside = self._inside_model()
+                escape = Node.of(operands[0][1], "escape", parents[:1], in_model=inside)
+                self.trace.escapes.append(escape)
         elif written is not None:
             self._ledger.after_write(written, node := self._make(written, op, parents, call))
             self._note(node, written)
@@ -222,7 +234,7 @@ class Recorder(TorchFunctionMode):
     def _note(self, node: Node, tensor: Tensor) -> None:
         if not node.learned:
             if node.data or node.random:
-                node.in_model = callers.inside_model()
+                node.in_model = self._inside_model()
                 self._ledger.keep(node, tensor)
             return
         self.trace.nodes.append(node)
@@ -235,7 +247,7 @@ class Recorder(TorchFunctionMode):
             last.frame = None
         plain = [p for p in node.parents if not p.learned and (p.size > 1 or _is_given(p))]
         if plain and any(p.learned and p.op != "parameter" for p in node.parents):
-            node.in_model = callers.inside_model()
+            node.in_model = self._inside_model()
             if any(map(_is_given, node.parents)) and not self._begins_log_prob(node):
                 self.trace.meetings.append(node)
 
@@ -281,6 +293,11 @@ class Recorder(TorchFunctionMode):
         return set(map(id, chain(self._module.buffers(), *held)))
 
 
+def returned_loss(output: Any) -> Tensor | None:
+    loss = output.get("loss") if isinstance(output, Mapping) else output
+    return loss if isinstance(loss, Tensor) else None
+
+
 def read_call(func: Callable, args: tuple, kwargs: dict) -> tuple[str, Tensor | None]:
     """The operation's name, and the tensor that it writes to."""
     name = getattr(func, "__name__", "")
@@ -301,10 +318,6 @@ def _normalises(node: Node) -> bool:
 def _is_given(node: Node) -> bool:
     """Whether it could be a target."""
     return not node.learned and (node.data or node.random)
-
-
-def _escape(node: Node, tensor: Tensor) -> Node:
-    return Node.of(tensor, "escape", [node], in_model=callers.inside_model())
 
 
 def _centre(distribution: distributions.Distribution) -> Tensor:

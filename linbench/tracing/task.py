@@ -23,6 +23,7 @@ class Task:
     units: Units
     raw_targets: Tensor  # before any change of units
     causal: bool  # whether only the last step counts
+    plain: bool  # whether it has one input, and other numbers could not bring a mask or weights
     inputs_text: str
     target_text: str
     notes: tuple[str, ...]
@@ -52,6 +53,7 @@ def one_task(tasks: list[Task]) -> Task:
         first,
         inputs=torch.cat([chunk.inputs for chunk in chunks]),
         scored=Scored(*(_stacked(column, targets) for column in columns)),  # type: ignore[arg-type]
+        plain=False,
         rank=max(chunk.rank or 0 for chunk in chunks) or None,
     )
 

@@ -62,6 +62,12 @@ class Term:
     def source(self) -> Node:
         return self.forms[-1]
 
+    @property
+    def may_be_gated(self) -> bool:
+        """Whether the step multiplies the prediction by an array, which in some batch is a mask."""
+        steps = (step for step in arithmetic(self.output, fills=True) if not step.in_model)
+        return any(side.shape for step in steps if step.op in PRODUCTS for side in sides(step))
+
     def weights(self) -> Tensor | None:
         """In the loss's shape."""
         weights = self.loss.weights()
@@ -156,11 +162,16 @@ def _behind_own_mask(output: Node, target: Node) -> Node | None:
         arrays = [side for side in sides(step) if side.shape]
         if step.in_model or not arrays:
             return None
-        if step.op in FILLS or (step.op in PRODUCTS and is_binary(arrays[0].tensor)):
+        if step.op in FILLS or (step.op in PRODUCTS and _is_mask(arrays[0])):
             return carrier(step)
         if step.op not in SUMS or not between([target], arrays):
             return None
     return None
+
+
+def _is_mask(node: Node) -> bool:
+    """Reading its numbers makes a GPU wait, which booleans can be spared."""
+    return any(form.dtype == torch.bool for form in node.forms()) or bool(is_binary(node.tensor))
 
 
 def _alike(a: Node, b: Node) -> bool:
