@@ -37,10 +37,12 @@ class StandIn(lightning.LightningModule):
         if rank is not None:
             self.net = nn.Sequential(nn.Linear(inputs[0].numel(), rank), nn.Linear(rank, self.size))
 
+    def forward(self, inputs):
+        outputs = self.net(inputs.flatten(1))
+        return (outputs[:, -self.size :] + outputs.mean(dim=1, keepdim=True)).view(-1, *self.shape)
+
     def training_step(self, batch, batch_idx):
-        rows = batch[0].flatten(1)
-        outputs = self.net(rows + rows.mean(dim=1, keepdim=True))[:, -self.size :]
-        return nn.functional.mse_loss(outputs.view(-1, *self.shape), batch[1])
+        return nn.functional.mse_loss(self(batch[0]), batch[1])
 
     validation_step = test_step = training_step
 

@@ -173,6 +173,8 @@ def _view(sample: np.ndarray, rgb: bool) -> np.ndarray:
     if rgb and sample.shape[:1] == (3,) and sample.ndim == 3:
         return np.moveaxis(sample, 0, -1)
     sample = np.atleast_1d(sample.squeeze())
+    if sample.ndim == 2 and max(sample.shape) > 4 * min(sample.shape):
+        return sample[:, 0] if len(sample) > sample.shape[1] else sample[0]  # series, not a picture
     if sample.ndim == 3 and sample.shape[-1] <= 4 < sample.shape[0]:
         return sample[..., 0]
     while sample.ndim > 2:

@@ -71,6 +71,7 @@ class Choice:
         baseline = winner.build()
         listed |= {each.words: each.error for each in contenders}
         baseline.forms = dict(sorted(listed.items(), key=lambda item: item[1]))
+        baseline.notes = _passed_over(winner, contenders)
         if self.rank == data.shapes.max_rank:
             baseline.resizer = _resizer(found, winner, fitted)
         return baseline
@@ -98,7 +99,9 @@ class Choice:
         in_time = order.time_order(train)
         if val is not None and in_time is None and val.numbers >= _FEW_NUMBERS:
             return train, val
-        places = torch.from_numpy(order.by_first_target(train) if in_time is None else in_time)
+        places = torch.from_numpy(
+            order.by_first_target(train) if in_time is None else in_time.order
+        )
         count = math.ceil(_HELD_OUT * len(train))
         last = train[places[-count:]]
         return train[places[:-count]], last if val is None else val.joined(last)
@@ -134,28 +137,45 @@ class Choice:
 
 
 def _winner(papers: list[_Contender], forms: list[_Contender], in_time: bool) -> _Contender:
-    """The least error, unless a safer choice is not clearly worse.
+    """Each contender stands until a less safe one is clearly better. `forms` go from simple up.
 
     For samples that overlap in time, simpler is safer, though a constant is not. Otherwise the
     paper's map is the safe choice, except against a form with far fewer numbers to fit.
     """
+    mean, *others = forms
     if in_time:
-        mean, *others = forms
         return reduce(_better, [*others, mean, *papers])
-    least = min([*papers, *forms], key=lambda each: each.error)
-    return _better(papers[0], least) if papers and not least.is_lean else least
+    least = min(forms, key=lambda each: each.error)
+    form = next(each for each in [*others, mean] if _better(each, least) is each)
+    if not papers:
+        return form
+    paper = reduce(_better, papers)
+    if form.is_lean and form.error < paper.error:
+        return form
+    return next((each for each in (form, least) if _better(paper, each) is each), paper)
 
 
 def _better(incumbent: _Contender, other: _Contender) -> _Contender:
     return other if clearly_better(other.errors, incumbent.errors) else incumbent
 
 
+def _passed_over(winner: _Contender, contenders: list[_Contender]) -> tuple[str, ...]:
+    least = min(contenders, key=lambda each: each.error)
+    if least.error >= 0.95 * winner.error:
+        return ()
+    return (
+        f"Another form ({least.words}) had an error {1 - least.error / winner.error:.0%} lower on "
+        "the samples that chose, which were too few to tell that from chance.",
+    )
+
+
 def _in_blocks(val: Pairs) -> Pairs:
     """Samples that overlap in time are evidence only in runs that are longer than a target."""
     if len(val) < 4 * _BLOCKS or (in_time := order.time_order(val)) is None:
         return val
-    runs = len(val) // (2 * max(val.shapes.targets, default=1))
-    return replace(val[torch.from_numpy(in_time)], blocks=min(max(runs, 1), _BLOCKS))
+    runs = int(len(val) / (2 * in_time.overlap))
+    ordered = val[torch.from_numpy(in_time.order)]
+    return replace(ordered, blocks=min(max(runs, 1), _BLOCKS), time_axis=in_time.axis)
 
 
 def _ending_at(baseline: LinearBaseline, rank: int) -> LinearBaseline:

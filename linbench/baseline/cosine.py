@@ -18,7 +18,7 @@ def cosine(values: Tensor, axes: Iterable[int], *, inverse: bool = False) -> Ten
         size = values.shape[-1]
         if size <= _BY_MATRIX:
             matrix = torch.from_numpy(_matrix(size)).to(values)
-            values = values @ (matrix if inverse else matrix.T)
+            values = values.contiguous() @ (matrix if inverse else matrix.T)
         else:
             values = _by_fft(values, inverse)
         values = values.movedim(-1, axis)

@@ -1,6 +1,8 @@
 """Put shuffled training samples back in time order, so that holding out the last leaks nothing."""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,17 +13,30 @@ from linbench.baseline.samples import pair_hashes
 _LONGEST_STRIDE = 48
 
 
-def time_order(pairs: Pairs) -> np.ndarray | None:
+class InTime(NamedTuple):
+    order: np.ndarray
+    overlap: float  # how many neighbours share a step of their targets
+    axis: int | None  # of time within an input; None where each is a single step
+
+
+def time_order(pairs: Pairs) -> InTime | None:
     """None unless most samples continue another: as an overlapping window, or from its target."""
-    shape = pairs.shapes.main
-    main = pairs.inputs[:, : math.prod(shape)]
-    links = [_windows(main.reshape(-1, *shape).movedim(axis + 1, 1)) for axis in _time_axes(shape)]
-    if pairs.targets is not pairs.inputs and main.shape == pairs.targets.shape:
-        links.append((_find(_hashes(main), _hashes(pairs.targets)), np.ones(len(main))))
-    for earlier, lags in links:
+    for earlier, lags, horizon, axis in _links(pairs):
         if (earlier >= 0).mean() > 0.5:
-            return np.argsort(_progress(earlier, lags), kind="stable")
+            order = np.argsort(_progress(earlier, lags), kind="stable")
+            return InTime(order, max(horizon / float(np.median(lags[earlier >= 0])), 1), axis)
     return None
+
+
+def _links(pairs: Pairs) -> Iterator[tuple[np.ndarray, np.ndarray, int, int | None]]:
+    """For each way to continue: every sample's forerunner and lag, a target's steps, its axis."""
+    shape, targets = pairs.shapes.main, pairs.shapes.targets
+    main = pairs.inputs[:, : math.prod(shape)]
+    for axis in (axis for axis, size in enumerate(shape) if size >= 3):
+        horizon = targets[axis] if len(targets) == len(shape) else max(targets[:1], default=1)
+        yield *_windows(main.reshape(-1, *shape).movedim(axis + 1, 1)), horizon, axis
+    if pairs.targets is not pairs.inputs and main.shape == pairs.targets.shape:
+        yield _find(_hashes(main), _hashes(pairs.targets)), np.ones(len(main)), 1, None
 
 
 def by_first_target(pairs: Pairs) -> np.ndarray:
@@ -31,10 +46,6 @@ def by_first_target(pairs: Pairs) -> np.ndarray:
     )
     labels = len(first) < 20 or counts.max() > 0.05 * len(pairs) or pairs.targets.shape[1] < 4
     return np.arange(len(pairs)) if labels else np.argsort(first[group], kind="stable")
-
-
-def _time_axes(shape: tuple[int, ...]) -> list[int]:
-    return [axis for axis, size in enumerate(shape) if size >= 3]
 
 
 def _windows(samples: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,7 @@ class Pairs:
     shapes: Shapes
     weights: Tensor | None = None  # of each target element in the loss
     blocks: int | None = None  # where neighbours overlap: so many runs are about independent
+    time_axis: int | None = None  # of an input, where that is known
 
     def __len__(self) -> int:
         return len(self.inputs)

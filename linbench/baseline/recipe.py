@@ -144,7 +144,7 @@ class Recipe:
                 exact = self._filled_in(pairs, best, rank)
                 best = exact[0] if self.form == DENSE else best
             dense, floor = (_at_rank(exact[-1], rank), floor) if exact else pairs.last_dense
-            best.notes = _notes(pairs, best, dense, self.budget)
+            best.notes += _notes(pairs, best, dense, self.budget)
             seen = np.unique(np.concatenate(pairs.fingerprints))
             return Baselines(_padded(best, rank), rank, floor, dense, seen)
 

@@ -4,7 +4,15 @@ from collections.abc import Callable
 from functools import partial
 
 from linbench.baseline.evidence import clearly_better
-from linbench.baseline.forms import convolution, dense, persistence, shared, smooth, spectral
+from linbench.baseline.forms import (
+    convolution,
+    dense,
+    persistence,
+    separable,
+    shared,
+    smooth,
+    spectral,
+)
 from linbench.baseline.forms.base import Data
 from linbench.baseline.stacking import Search, Stack, best_of
 
@@ -15,6 +23,8 @@ STRUCTURED: dict[str, Search] = {
     "cosine modes": partial(spectral.search_modes, unit="cosine mode"),
     "Fourier modes": partial(spectral.search_modes, unit="Fourier mode"),
     "cells": spectral.search_cells,
+    "local kernels": spectral.search_neighbourhoods,
+    "matrices by axis": separable.search,
     "side inputs": dense.search_side_inputs,
 }
 DENSE: dict[str, Search] = {
@@ -23,7 +33,7 @@ DENSE: dict[str, Search] = {
     "standardised features": dense.search_standardised,
 }
 FAMILIES = STRUCTURED | DENSE
-_SECOND = ("convolutions", "cosine modes", "cells")  # worth trying after another structured form
+_SECOND = ("convolutions", "cosine modes", "cells", "local kernels")  # after another of their kind
 
 Tell = Callable[[str], None]
 

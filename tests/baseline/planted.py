@@ -131,6 +131,17 @@ def gains(rng):
     return Planted(fields(rng, (60,), ()), lambda x: x * each, 80, "per cell")
 
 
+def separable(rng):
+    left, right = rng.normal(size=(10, 14)) / 4, rng.normal(size=(6, 9)) / 2
+    return Planted(fields(rng, (14, 6), (0,)), lambda x: left @ x @ right, 100, "along each axis")
+
+
+def changing(rng):
+    kernel, gains = rng.normal(size=(1, 1, 3, 3)), rng.uniform(0.5, 1.5, (8, 8))
+    draw = fields(rng, (1, 8, 8), (1, 2))
+    return Planted(draw, lambda x: gains * correlate(x, kernel, "wrap"), 400, "place to place")
+
+
 def near_identity(rng):
     left, right = rng.normal(size=(50, 1)) / 8, rng.normal(size=(1, 50)) / 4
     return Planted(fields(rng, (50,), ()), lambda x: x + x @ left @ right, 150, "then dense")
@@ -161,6 +172,8 @@ KINDS = {
         one_of_the_series,
         pointwise,
         gains,
+        separable,
+        changing,
         near_identity,
         low_rank,
         unlike_units,

@@ -47,7 +47,9 @@ def test_shuffled_windows_are_put_back_in_order(lookback, stride, channels):
     shuffled = rng.permutation(len(x))
     rows = (torch.tensor(side[shuffled]).flatten(1) for side in (x, y))
     pairs = Pairs(*rows, Shapes(x.shape[1:], y.shape[1:], x.shape[1:]))
-    assert np.array_equal(shuffled[time_order(pairs)], np.arange(len(x)))
+    order, overlap, _ = time_order(pairs)
+    assert np.array_equal(shuffled[order], np.arange(len(x)))
+    assert overlap == max(y.shape[1] / stride, 1)
 
 
 def test_independent_samples_have_no_order():

@@ -168,6 +168,8 @@ def search(data: Data, attempt: Attempt) -> None:
     possible = [it for it in grids(data.shapes) if _features(it, 3) <= most]
     for axes in (3, 2, 1):
         if plans := {it: _plan(it, 3) for it in possible if len(it[0].axes) == axes}:
+            for blocked in (it for it in plans if max(it[0].block + it[1].block) > 1):
+                attempt(_plan(blocked, 1))
             reading, error = least(attempt, plans)
             if error < 1.25 * best:
                 best = min(best, _follow_up(reading, most, attempt))

@@ -29,7 +29,8 @@ class SharedMap(Map):
     coefficients: Tensor  # (input channels, target channels)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.target.unfold(self.source.fold(inputs) @ self.coefficients.to(inputs))
+        rows = self.source.rows(inputs) @ self.coefficients.to(inputs)
+        return self.target.unfold(rows.reshape(len(inputs), -1))
 
     def resized(self, shape: tuple[int, ...]) -> Map | None:
         if len(shape) != len(self.source.shape) or self.source.chosen or not self.source.axes:
@@ -132,8 +133,17 @@ def is_window(source: View) -> bool:
     return source.channel_axes == 1
 
 
-def common_sites(data: Data) -> Iterator[Reading]:
-    """The readings in which input and target have the same sites, or some of them."""
+def common_sites(data: Data) -> list[Reading]:
+    """The readings in which input and target share their sites; windows in time come first."""
+    return sorted(_common_sites(data), key=lambda reading: not _runs_in_time(data, reading[0]))
+
+
+def _runs_in_time(data: Data, source: View) -> bool:
+    axis = data.val.time_axis if data.val else None
+    return axis is not None and is_window(source) and axis not in source.axes
+
+
+def _common_sites(data: Data) -> Iterator[Reading]:
     whole = View.of(data.shapes.main, ()), View.of(data.shapes.targets, ())
     if data.in_time and is_window(whole[0]) and whole[1].channel_axes <= 1:
         yield whole
@@ -141,11 +151,11 @@ def common_sites(data: Data) -> Iterator[Reading]:
         if source.cells == target.cells:
             yield source, target
         elif _could_hold(source, target):
-            yield _matched(data, source, target), target
+            yield from _matched(data, source, target)
     if whole[1].channel_axes <= 1:
         for axis in range(len(data.shapes.main)):
             if _could_hold(source := View.of(data.shapes.main, (axis,)), whole[1]):
-                yield _matched(data, source, whole[1]), whole[1]
+                yield from _matched(data, source, whole[1])
 
 
 def _could_hold(source: View, target: View) -> bool:
@@ -154,13 +164,15 @@ def _could_hold(source: View, target: View) -> bool:
     return fewer and len(source.axes) == 1 and is_window(source) and target.channel_axes <= 1
 
 
-def _matched(data: Data, source: View, target: View) -> View:
-    """For each series of the target, the input series whose end is most like its start."""
+def _matched(data: Data, source: View, target: View) -> list[Reading]:
+    """The input series whose ends are most like the target's starts; or the first, or the last."""
     train = data.train.thinned(2**22)
     ends = source.fold(train.inputs)[..., -1]
     starts = target.fold(train.targets)[..., 0].reshape(len(train), -1)
     likeness = (starts.T @ ends).abs() / ends.norm(dim=0).clamp(min=1e-30)
-    return source.replace(chosen=tuple(likeness.argmax(dim=1).tolist()))
+    series, count = range(ends.shape[1]), starts.shape[1]
+    choices = map(tuple, (likeness.argmax(dim=1).tolist(), series[:count], series[-count:]))
+    return [(source.replace(chosen=chosen), target) for chosen in dict.fromkeys(choices)]
 
 
 def _words(source: View, target: View) -> str:
@@ -194,7 +206,7 @@ def _levels_to_try(data: Data, source: View, target: View) -> list[tuple[str, ..
     """
     if not is_window(source):
         return [("none",)]
-    if data.val is None or not data.in_time:
+    if data.val is None or not _runs_in_time(data, source):
         return [("none",), ("mean",), ("last",)]
     short = source.channels >= _SLOW and len(data.val) < 10 * (source.channels + target.channels)
     return [("mean",), ("last",), ("mean", "none") if short else ("none",)]
