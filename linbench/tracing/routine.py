@@ -4,6 +4,7 @@ In most tasks the inputs, targets and predictions are simply three of the step's
 step that makes the same calls, wired in the same way, has them in the same places.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -70,7 +71,8 @@ class Repeater(Recorder):
     def finish(self, output: Any) -> Trace:
         self._sign("return", returned_loss(output))
         if self._routine is not None:
-            self.repeated = self._task_at(self._routine)
+            with suppress(RuntimeError, IndexError):
+                self.repeated = self._task_at(self._routine)
         if self.repeated is not None:
             return self.trace
         self._catch_up()
@@ -98,7 +100,7 @@ class Repeater(Recorder):
             result = call.func(*call.args, **call.kwargs)
             outputs = flat_tensors(result)
             # Copies of the lists that it passed or got, which the step may go on to change.
-            passed = Call(call.func, *swapped((call.args, call.kwargs), (), id))
+            passed = Call(call.func, *swapped((call.args, call.kwargs), Tensor, lambda own: own))
             got = result if isinstance(result, Tensor) else outputs
             self._put_off.append((op, passed, written, got))
         self._hold(outputs)
@@ -148,6 +150,7 @@ class Repeater(Recorder):
         return mark
 
     def _hold(self, outputs: list[Tensor]) -> None:
+        """Number a call's results, so that later calls show which of them they read."""
         try:
             for output in outputs:
                 if self._room >= 0 and id(output) not in self._marks:
@@ -159,10 +162,12 @@ class Repeater(Recorder):
             self._give_up()
 
     def _give_up(self) -> None:
+        """Record in full from here on, and hold nothing for a routine."""
         self._catch_up()
         self._room, self._held, self._marks = -1, [], {}
 
     def _catch_up(self) -> None:
+        """Record the calls that were put off. Who made each is taken from the routine."""
         if self._routine is None:
             return
         asked, self._routine = self._routine.in_model, None
@@ -175,7 +180,10 @@ class Repeater(Recorder):
         self._late, self._put_off = None, []
 
     def _all_look_the_same(self) -> bool:
-        return all(_looks(tensor) == self._marks[id(tensor)][1] for tensor in self._held)
+        try:
+            return all(_looks(tensor) == self._marks[id(tensor)][1] for tensor in self._held)
+        except (TypeError, RuntimeError):  # as when a sharded layer has freed its weights
+            return False
 
     def _holders(self, part: Tensor) -> list[int]:
         if type(part) is not Tensor:

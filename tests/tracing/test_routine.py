@@ -141,8 +141,17 @@ def reshapes_in_place(net, x, y):
     return F.mse_loss(net(x).unsqueeze_(1), y[:, None])
 
 
+def frees_memory(net, x, y):
+    """As a sharded layer does with its weights."""
+    gathered = torch.ones(6)
+    loss = supervised(net, x, y) + 0 * gathered.sum()
+    gathered.untyped_storage().resize_(0)
+    return loss
+
+
 @pytest.mark.parametrize(
-    "step", [masked_late, overwrites, CHANGES["a likelihood"], gated, reshapes_in_place]
+    "step",
+    [masked_late, overwrites, CHANGES["a likelihood"], gated, reshapes_in_place, frees_memory],
 )
 def test_steps_that_make_no_routine(step):
     assert not any(served([step] * 2, mlp()))
