@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,10 @@ from torch import Tensor
 
 from linbench.baseline import order
 from linbench.baseline.cutting import Cut, baseline_of, cut
-from linbench.baseline.evidence import clearly_better
+from linbench.baseline.evidence import Contender, clearly_better, passed_over, winner_of
 from linbench.baseline.forms.base import Data
 from linbench.baseline.forms.dense import DenseMap
+from linbench.baseline.forms.shared import SharedMap
 from linbench.baseline.memory import Budget
 from linbench.baseline.model import LinearBaseline
 from linbench.baseline.pairs import Pairs, in_chunks
@@ -32,17 +32,6 @@ class Exact(NamedTuple):
 
     whole: LinearBaseline  # on all training pairs
     fit: Callable[[Pairs], LinearBaseline]
-
-
-class _Contender(NamedTuple):
-    words: str
-    errors: Tensor
-    build: Callable[[], LinearBaseline]
-    is_lean: bool = False
-
-    @property
-    def error(self) -> float:
-        return float(self.errors.mean())
 
 
 @dataclass(frozen=True)
@@ -66,21 +55,21 @@ class Choice:
         data.memo.clear()
         forms, listed = self._cut(found, fitted, papers)
         contenders = [*papers, *forms]
-        winner = _winner(papers, forms, data.in_time)
+        winner = winner_of(papers, forms, held_out)
         self.tell(winner.words)
         baseline = winner.build()
         listed |= {each.words: each.error for each in contenders}
         baseline.forms = dict(sorted(listed.items(), key=lambda item: item[1]))
-        baseline.notes = _passed_over(winner, contenders)
+        baseline.notes = passed_over(winner, contenders)
         if self.rank == data.shapes.max_rank:
             baseline.resizer = _resizer(found, winner, fitted)
         return baseline
 
     def _cut(
-        self, found: dict[str, Stack], fitted: Pairs, papers: list[_Contender]
-    ) -> tuple[list[_Contender], dict[str, float]]:
+        self, found: dict[str, Stack], fitted: Pairs, papers: list[Contender]
+    ) -> tuple[list[Contender], dict[str, float]]:
         """The forms at the model's rank, simplest first; and those that lose even at full rank."""
-        contenders: dict[str, _Contender] = {}
+        contenders: dict[str, Contender] = {}
         hopeless, narrow = {}, self.rank < fitted.shapes.max_rank
         for name, stack in sorted(found.items(), key=lambda item: item[1].error):
             bar = min((each.error for each in [*papers, *contenders.values()]), default=math.inf)
@@ -106,7 +95,7 @@ class Choice:
         last = train[places[-count:]]
         return train[places[:-count]], last if val is None else val.joined(last)
 
-    def _exact(self, exact: Exact, fitted: Pairs, val: Pairs) -> _Contender:
+    def _exact(self, exact: Exact, fitted: Pairs, val: Pairs) -> Contender:
         self.tell(exact.whole.form)
         trial = exact.whole if fitted is self.train else exact.fit(fitted)
 
@@ -120,10 +109,10 @@ class Choice:
         lower, whole = int(np.argmin(curve)) + 1 if len(curve) else 1, errors(self.rank)
         if lower < len(curve) and clearly_better(fewer := errors(lower), whole):
             narrow = _ending_at(exact.whole, lower)
-            return _Contender(narrow.form, fewer, lambda: narrow)
-        return _Contender(exact.whole.form, whole, lambda: exact.whole.replace())
+            return Contender(narrow.form, fewer, lambda: narrow)
+        return Contender(exact.whole.form, whole, lambda: exact.whole.replace())
 
-    def _structured(self, chosen: Cut, fitted: Pairs) -> _Contender:
+    def _structured(self, chosen: Cut, fitted: Pairs) -> Contender:
         def build() -> LinearBaseline:
             stack = chosen.stack
             if fitted is not self.train:
@@ -133,44 +122,12 @@ class Choice:
 
         maps = chosen.stack.maps
         lean = len(maps) == 1 and not isinstance(maps[0], DenseMap) and chosen.basis is None
-        return _Contender(chosen.words, chosen.errors, build, lean)
-
-
-def _winner(papers: list[_Contender], forms: list[_Contender], in_time: bool) -> _Contender:
-    """Each contender stands until a less safe one is clearly better. `forms` go from simple up.
-
-    For samples that overlap in time, simpler is safer, though a constant is not. Otherwise the
-    paper's map is the safe choice, except against a form with far fewer numbers to fit.
-    """
-    mean, *others = forms
-    if in_time:
-        return reduce(_better, [*others, mean, *papers])
-    least = min(forms, key=lambda each: each.error)
-    form = next(each for each in [*others, mean] if _better(each, least) is each)
-    if not papers:
-        return form
-    paper = reduce(_better, papers)
-    if form.is_lean and form.error < paper.error:
-        return form
-    return next((each for each in (form, least) if _better(paper, each) is each), paper)
-
-
-def _better(incumbent: _Contender, other: _Contender) -> _Contender:
-    return other if clearly_better(other.errors, incumbent.errors) else incumbent
-
-
-def _passed_over(winner: _Contender, contenders: list[_Contender]) -> tuple[str, ...]:
-    least = min(contenders, key=lambda each: each.error)
-    if least.error >= 0.95 * winner.error:
-        return ()
-    return (
-        f"Another form ({least.words}) had an error {1 - least.error / winner.error:.0%} lower on "
-        "the samples that chose, which were too few to tell that from chance.",
-    )
+        shared = len(maps) == 1 and isinstance(maps[0], SharedMap)
+        return Contender(chosen.words, chosen.errors, build, lean, shared)
 
 
 def _in_blocks(val: Pairs) -> Pairs:
-    """Samples that overlap in time are evidence only in runs that are longer than a target."""
+    """Samples that overlap in time are evidence only in runs that are longer than two pairs."""
     if len(val) < 4 * _BLOCKS or (in_time := order.time_order(val)) is None:
         return val
     runs = int(len(val) / (2 * in_time.overlap))
@@ -185,7 +142,7 @@ def _ending_at(baseline: LinearBaseline, rank: int) -> LinearBaseline:
     return narrow.replace({"spectrum": spectrum}, form=f"{baseline.form}, cut to rank {rank}")
 
 
-def _resizer(found: dict[str, Stack], winner: _Contender, train: Pairs) -> Resizer | None:
+def _resizer(found: dict[str, Stack], winner: Contender, train: Pairs) -> Resizer | None:
     """From the best form that works on any grid."""
     shape = train.shapes.inputs
     free = [s for s in found.values() if len(s.maps) == 1 and s.maps[0].resized(shape) is not None]

@@ -1,12 +1,30 @@
 """Whether validation errors are reason enough to leave a simpler form for another."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from scipy.special import stdtrit
 from torch import Tensor
 
+from linbench.baseline.model import LinearBaseline
+from linbench.baseline.pairs import Pairs
+
 _NEGLIGIBLE, _DECISIVE = 0.002, 0.15  # shares of the error
 _FEWEST = 4  # errors that a test is trusted on
+_DRIFT = 0.75  # of a shared map's error, which others must be under on a short validation period
+
+
+class Contender(NamedTuple):
+    words: str
+    errors: Tensor
+    build: Callable[[], LinearBaseline]
+    is_lean: bool = False  # it has far fewer numbers to fit than a dense map
+    is_shared: bool = False
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.mean())
 
 
 def clearly_better(errors: Tensor, incumbent: Tensor) -> bool:
@@ -23,3 +41,40 @@ def clearly_better(errors: Tensor, incumbent: Tensor) -> bool:
     gains, bar = incumbent - errors, stdtrit(len(errors) - 1, 0.95) / math.sqrt(len(errors))
     tests = gains, gains / (incumbent + errors).clamp(min=1e-300)
     return any(each.mean() > bar * each.std() for each in tests)
+
+
+def winner_of(papers: list[Contender], forms: list[Contender], val: Pairs) -> Contender:
+    """The safest contender than which none is clearly better. `forms` go from simple up.
+
+    For samples that overlap in time, simpler is safer, though a constant is not. Otherwise the
+    paper's map is the safe choice, except against a form with far fewer numbers to fit.
+    """
+    mean, *others = forms
+    if val.blocks is not None:
+        everything = [*others, mean, *papers]
+        windowed = [each for each in others if each.is_shared]
+        if windowed and val.time_axis is not None and val.blocks < _FEWEST:
+            # The rest lean on each series' training level, and one period's drift may suit them.
+            steady = _safest(windowed)
+            everything = [each for each in everything if each.error < _DRIFT * steady.error]
+            return _safest(everything or [steady])
+        return _safest(everything)
+    form = _safest([*others, mean])
+    if form.is_lean and all(form.error < each.error for each in papers):
+        return form
+    return _safest([*papers, *others, mean])
+
+
+def _safest(contenders: list[Contender]) -> Contender:
+    least = min(contenders, key=lambda each: each.error)
+    return next(each for each in contenders if not clearly_better(least.errors, each.errors))
+
+
+def passed_over(winner: Contender, contenders: list[Contender]) -> tuple[str, ...]:
+    least = min(contenders, key=lambda each: each.error)
+    if least.error >= 0.95 * winner.error:
+        return ()
+    return (
+        f"Another form ({least.words}) had an error {1 - least.error / winner.error:.0%} lower on "
+        "the samples that chose, which were too few to tell that from chance.",
+    )

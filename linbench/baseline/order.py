@@ -15,26 +15,32 @@ _LONGEST_STRIDE = 48
 
 class InTime(NamedTuple):
     order: np.ndarray
-    overlap: float  # how many neighbours share a step of their targets
-    axis: int | None  # of time within an input; None where each is a single step
+    overlap: float  # how many neighbours share a step with a sample
+    axis: int | None  # of an input, along which its target goes on; None if it is no such window
 
 
 def time_order(pairs: Pairs) -> InTime | None:
     """None unless most samples continue another: as an overlapping window, or from its target."""
-    for earlier, lags, horizon, axis in _links(pairs):
+    for earlier, lags, steps, axis in _links(pairs):
         if (earlier >= 0).mean() > 0.5:
             order = np.argsort(_progress(earlier, lags), kind="stable")
-            return InTime(order, max(horizon / float(np.median(lags[earlier >= 0])), 1), axis)
+            return InTime(order, max(steps / float(np.median(lags[earlier >= 0])), 1), axis)
     return None
 
 
 def _links(pairs: Pairs) -> Iterator[tuple[np.ndarray, np.ndarray, int, int | None]]:
-    """For each way to continue: every sample's forerunner and lag, a target's steps, its axis."""
+    """For each way to continue: every sample's forerunner and lag, a pair's steps, its axis."""
     shape, targets = pairs.shapes.main, pairs.shapes.targets
     main = pairs.inputs[:, : math.prod(shape)]
     for axis in (axis for axis, size in enumerate(shape) if size >= 3):
         horizon = targets[axis] if len(targets) == len(shape) else max(targets[:1], default=1)
-        yield *_windows(main.reshape(-1, *shape).movedim(axis + 1, 1)), horizon, axis
+        windows = main.reshape(-1, *shape).movedim(axis + 1, 1)
+        if shape == targets and not _goes_on(
+            windows, pairs.targets.reshape(-1, *shape).movedim(axis + 1, 1)
+        ):
+            yield *_windows(windows), horizon, None
+        else:
+            yield *_windows(windows), shape[axis] + horizon, axis
     if pairs.targets is not pairs.inputs and main.shape == pairs.targets.shape:
         yield _find(_hashes(main), _hashes(pairs.targets)), np.ones(len(main)), 1, None
 
@@ -46,6 +52,12 @@ def by_first_target(pairs: Pairs) -> np.ndarray:
     )
     labels = len(first) < 20 or counts.max() > 0.05 * len(pairs) or pairs.targets.shape[1] < 4
     return np.arange(len(pairs)) if labels else np.argsort(first[group], kind="stable")
+
+
+def _goes_on(inputs: Tensor, targets: Tensor) -> bool:
+    """False where a target starts as its input does, and so covers the same steps."""
+    start, end = ((targets[:, 0] - inputs[:, step]).square().mean() for step in (0, -1))
+    return bool(end < 2 * start)
 
 
 def _windows(samples: Tensor) -> tuple[np.ndarray, np.ndarray]:

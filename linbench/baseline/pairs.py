@@ -38,7 +38,7 @@ class Pairs:
     shapes: Shapes
     weights: Tensor | None = None  # of each target element in the loss
     blocks: int | None = None  # where neighbours overlap: so many runs are about independent
-    time_axis: int | None = None  # of an input, where that is known
+    time_axis: int | None = None  # of an input, for forecasts that are known to be such
 
     def __len__(self) -> int:
         return len(self.inputs)

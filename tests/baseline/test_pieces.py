@@ -49,7 +49,7 @@ def test_shuffled_windows_are_put_back_in_order(lookback, stride, channels):
     pairs = Pairs(*rows, Shapes(x.shape[1:], y.shape[1:], x.shape[1:]))
     order, overlap, _ = time_order(pairs)
     assert np.array_equal(shuffled[order], np.arange(len(x)))
-    assert overlap == max(y.shape[1] / stride, 1)
+    assert overlap == (1 if lookback == 1 else (lookback + 4) / stride)
 
 
 def test_independent_samples_have_no_order():

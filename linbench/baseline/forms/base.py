@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.forms.axes import View
+from linbench.baseline.forms.axes import Reading, View, grids
 from linbench.baseline.memory import Budget
 from linbench.baseline.pairs import Pairs, Shapes, column_sums
 from linbench.baseline.parts import Part
@@ -65,6 +65,12 @@ class Data:
     def in_time(self) -> bool:
         """Whether the samples are known to follow each other in time."""
         return self.val is not None and self.val.blocks is not None
+
+    @property
+    def grids(self) -> list[Reading]:
+        """A forecast's steps do not lie on its input's, so there time is no axis of a grid."""
+        time = self.val.time_axis if self.val else None
+        return [reading for reading in grids(self.shapes) if time not in reading[0].axes]
 
     @property
     def shapes(self) -> Shapes:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from linbench.baseline.forms.axes import Reading, grids
+from linbench.baseline.forms.axes import Reading
 from linbench.baseline.forms.base import (
     Attempt,
     Data,
@@ -165,7 +165,7 @@ def _plan(reading: Reading, width: int, edges: tuple[str, ...] | None = None) ->
 def search(data: Data, attempt: Attempt) -> None:
     """Most axes first. A grid of fewer is followed up only if its narrowest kernel comes close."""
     most, best = min(_MOST, math.isqrt(data.room)), math.inf
-    possible = [it for it in grids(data.shapes) if _features(it, 3) <= most]
+    possible = [it for it in data.grids if _features(it, 3) <= most]
     for axes in (3, 2, 1):
         if plans := {it: _plan(it, 3) for it in possible if len(it[0].axes) == axes}:
             for blocked in (it for it in plans if max(it[0].block + it[1].block) > 1):

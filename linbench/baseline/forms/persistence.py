@@ -42,7 +42,8 @@ class LastStep(Form):
 
 def search(data: Data, attempt: Attempt) -> None:
     alike = math.prod(data.shapes.main) == math.prod(data.shapes.targets)
-    if alike and attempt(Identity).error == 0:
+    forecasts = data.val is not None and data.val.time_axis is not None
+    if alike and not forecasts and attempt(Identity).error == 0:
         return
     for source, target in common_sites(data):
         if is_window(source) and source.channels * target.channels <= data.room:

@@ -18,6 +18,7 @@ from linbench.baseline.pairs import spaced
 _LEVELS = {  # the levels whose maps are averaged, and the words for that
     ("mean",): ", with each window's mean taken off",
     ("last",): ", with each window's last value taken off",
+    ("mean", "last"): ", with each window's level taken off",
     ("mean", "none"): ", with and without each window's mean",
     ("none",): "",
 }
@@ -201,6 +202,8 @@ def search(data: Data, attempt: Attempt) -> None:
 def _levels_to_try(data: Data, source: View, target: View) -> list[tuple[str, ...]]:
     """In time, maps that ignore the level come first, because they survive a drift in it.
 
+    The very first averages two ways to do that, and so needs no choice between them.
+
     A validation period of a few windows shows only one such drift. That is too little to trust a
     map that returns to the training level, so it is followed half way.
     """
@@ -209,4 +212,4 @@ def _levels_to_try(data: Data, source: View, target: View) -> list[tuple[str, ..
     if data.val is None or not _runs_in_time(data, source):
         return [("none",), ("mean",), ("last",)]
     short = source.channels >= _SLOW and len(data.val) < 10 * (source.channels + target.channels)
-    return [("mean",), ("last",), ("mean", "none") if short else ("none",)]
+    return [("mean", "last"), ("mean",), ("last",), ("mean", "none") if short else ("none",)]

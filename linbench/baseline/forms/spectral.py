@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter
 from torch import Tensor
 
 from linbench.baseline.cosine import cosine
-from linbench.baseline.forms.axes import Reading, View, grids
+from linbench.baseline.forms.axes import Reading, View
 from linbench.baseline.forms.base import Attempt, Data, Form, Map, Picture, Solved, row_weights
 from linbench.baseline.forms.regression import Regression, Sums, standardising
 from linbench.baseline.forms.shared import common_sites
@@ -156,7 +156,7 @@ def _affordable(data: Data, reading: Reading, unit: str = "cell") -> bool:
 
 
 def search_modes(data: Data, attempt: Attempt, unit: str) -> None:
-    for reading in grids(data.shapes):
+    for reading in data.grids:
         if _affordable(data, reading) and reading[0].channels <= 64:
             attempt(partial(Spectral, reading=reading, unit=unit))
 
@@ -170,7 +170,7 @@ def search_cells(data: Data, attempt: Attempt) -> None:
 
 
 def search_neighbourhoods(data: Data, attempt: Attempt) -> None:
-    for reading in grids(data.shapes):
+    for reading in data.grids:
         inputs = _width(reading[0], "neighbourhood")
         small = inputs <= 36 and 4 * inputs <= len(data.train)
         if small and _affordable(data, reading, "neighbourhood"):
