@@ -12,6 +12,7 @@ from linbench.baseline.pairs import Pairs
 
 _NEGLIGIBLE, _DECISIVE = 0.002, 0.15  # shares of the error
 _FEWEST = 4  # errors that a test is trusted on
+_NOTABLE = 0.95  # of an error, under which another is notably lower
 _DRIFT = 0.75  # of a shared map's error, which others must be under on a short validation period
 
 
@@ -55,7 +56,7 @@ def winner_of(papers: list[Contender], forms: list[Contender], val: Pairs) -> Co
         windowed = [each for each in others if each.is_shared]
         if windowed and val.time_axis is not None and val.blocks < _FEWEST:
             # The rest lean on each series' training level, and one period's drift may suit them.
-            steady = _safest(windowed)
+            steady = next(it for it in windowed if _NOTABLE * it.error <= _least(windowed).error)
             everything = [each for each in everything if each.error < _DRIFT * steady.error]
             return _safest(everything or [steady])
         return _safest(everything)
@@ -65,14 +66,18 @@ def winner_of(papers: list[Contender], forms: list[Contender], val: Pairs) -> Co
     return _safest([*papers, *others, mean])
 
 
+def _least(contenders: list[Contender]) -> Contender:
+    return min(contenders, key=lambda each: each.error)
+
+
 def _safest(contenders: list[Contender]) -> Contender:
-    least = min(contenders, key=lambda each: each.error)
+    least = _least(contenders)
     return next(each for each in contenders if not clearly_better(least.errors, each.errors))
 
 
 def passed_over(winner: Contender, contenders: list[Contender]) -> tuple[str, ...]:
-    least = min(contenders, key=lambda each: each.error)
-    if least.error >= 0.95 * winner.error:
+    least = _least(contenders)
+    if least.error >= _NOTABLE * winner.error:
         return ()
     return (
         f"Another form ({least.words}) had an error {1 - least.error / winner.error:.0%} lower on "
