@@ -18,6 +18,7 @@ def quick(name, *arguments):
     ("name", "last_line"),
     [
         ("speed_callback", "The callback adds"),
+        ("board_baselines", "synthetic-market/autoencode | +0.0%"),
         ("speed_forms", "3×3 convolution"),
         ("linear_networks", "trails"),
         ("speed_sizes", "10,000 results"),

@@ -99,7 +99,7 @@ class Recipe:
         physics = Physics(task, operator, 0.0 if noise_std is None else noise_std)
         return cls(affine, ridge, None if task == "autoencode" else physics, memory_gb, form)
 
-    @property
+    @cached_property
     def budget(self) -> Budget:
         return Budget(self.memory_gb)
 

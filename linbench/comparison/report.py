@@ -176,6 +176,5 @@ class Report:
             return "Predicting the training mean would match the model."
         if self.matching_rank is not None:
             return f"A linear map of rank {self.matching_rank} matches the model."
-        return f"No linear map up to rank {len(self.curve) - 1} matches the model." * (
-            len(self.curve) > 1
-        )
+        last = len(self.curve) - 1
+        return f"At no rank up to {last} does the baseline match the model." if last else ""
