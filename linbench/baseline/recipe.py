@@ -28,6 +28,10 @@ FormName = Literal["auto", "dense"]
 
 KNOWN = "known operator"
 _COSTLY = 2048  # input features past which a dense map far behind is not solved again
+_NO_PHYSICS = (
+    "The known operator's map was not fitted on these pairs. It is a dense map, and takes no mask "
+    "that differs from sample to sample."
+)
 _FEWEST_HELD = 32  # pairs that the budget must hold for any form
 _PADDED = 2**24  # numbers up to which a map is padded with zeros to the rank asked for
 
@@ -145,6 +149,8 @@ class Recipe:
                 best = exact[0] if self.form == DENSE else best
             dense, floor = (_at_rank(exact[-1], rank), floor) if exact else pairs.last_dense
             best.notes += _notes(pairs, best, dense, self.budget)
+            if self.physics is not None and not any(each.form == KNOWN for each in exact):
+                best.notes += (_NO_PHYSICS,)
             seen = np.unique(np.concatenate(pairs.fingerprints))
             return Baselines(_padded(best, rank), rank, floor, dense, seen)
 

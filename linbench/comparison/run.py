@@ -130,7 +130,9 @@ class Comparison:
         count, faults = self.team.sum(self.pairs.count, self._state is _State.BROKEN)
         if faults:
             return self._break()
-        if count and validating and self._validation is None and self._recipe.form == "auto":
+        # After a resume, the stored baseline stands until there are as many pairs as it had.
+        chooses = validating and self._validation is None and self._recipe.form == "auto"
+        if chooses and count >= max(self._schedule.used, 1):
             assert self._sizes is not None
             self._validation = ValidationPairs(self._recipe, self._sizes, self.team)
             self._choosing = True

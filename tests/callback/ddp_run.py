@@ -22,6 +22,12 @@ def supervised(module, batch):
     return F.mse_loss(module.net(batch[0]), batch[1])
 
 
+def filtered(module, x):
+    """At full rank, with a mask that differs from sample to sample."""
+    targets, mask = F.avg_pool2d(x, 3, 1, 1) + 0.05 * (99 * x).sin(), (77 * x).sin() > -0.8
+    return ((module.net(x) + x - targets).square() * mask).mean()
+
+
 def loses_its_loss(module, x):
     lost = module.global_rank == 1 and module.training and module.global_step == 2
     return module.net(x).mean() if lost else autoencode(module, x)
@@ -64,6 +70,7 @@ def outcomes(**options):
     cases = {
         "autoencode": (autoencode, *(loader(x, shuffle=x is TRAIN) for x in (TRAIN, VAL, TEST))),
         "pairs": (supervised, *(loader(rolled(x), x) for x in (TRAIN, VAL, TEST))),
+        "a masked convolution": (filtered, loader(TRAIN), loader(VAL), loader(TEST)),
         "padding is a whole batch": (autoencode, *(loader(x[:33]) for x in (TRAIN, VAL, TEST))),
         "ranks differ": (narrower_in_one_process, loader(TRAIN), loader(VAL), loader(TEST)),
         "one of two loaders": (

@@ -92,6 +92,27 @@ def test_a_checkpoint_holds_the_form():
     assert again.report.baseline_mse == pytest.approx(callback.report.baseline_mse)
 
 
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
+def test_a_resumed_fit_keeps_its_baseline_until_it_has_as_many_pairs():
+    module, _, _ = fit(max_epochs=1)
+    module.trainer.save_checkpoint("fit.ckpt")
+    again = OptimalBaselineCallback()
+    resumed = trainer(again, limit_train_batches=1)
+    resumed.fit(true_filter(), loader(*TRAIN), loader(*VAL), ckpt_path="fit.ckpt")
+    assert (again.baseline.samples, again.report.form) == (64, "3×3 convolution")
+
+
+def test_a_known_operator_that_cannot_be_used_is_named():
+    clean = TRAIN[0], TEST[0]
+    train, test = ((x + 0.1 * torch.randn_like(x), x) for x in clean)
+    options = {"noise_std": 0.1, "pair": lambda batch: (*batch, batch[1] > 0)}
+    assert "known operator's map was not fitted" in str(
+        compare(nn.Identity(), train, test, **options)
+    )
+    forms = compare(nn.Identity(), train, test, noise_std=0.1).forms
+    assert any(form.startswith("known operator") for form in forms)
+
+
 @pytest.mark.parametrize("stage", ["val", "test"])
 def test_larger_images_than_in_training(stage):
     large = pairs(20, 3, 30)
