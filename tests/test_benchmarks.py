@@ -31,7 +31,7 @@ def test_speed(name, last_line):
 
 
 def test_coverage():
-    assert "| Overlapping windows of 96 steps | 150 |" in quick("coverage")
+    assert "| Overlapping windows of 96 steps | 150 |" in quick("interval_coverage")
 
 
 def test_no_challenger_wins():

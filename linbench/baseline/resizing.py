@@ -47,10 +47,11 @@ class Resizer(Part):
         sizes = "These samples have another size than the training ones, so the baseline "
         if self._is_rescaled(source, inputs):
             views = self.cellwise.source, self.cellwise.target
+            wraps = self.periodic or set(getattr(cellwise, "edges", ())) == {"periodic"}
 
             def predict(rows: Tensor) -> Tensor:
-                inner = own(_resampled(rows, source, views[0], self.periodic))
-                return _resampled(inner, views[1], target, self.periodic)
+                inner = own(_resampled(rows, source, views[0], wraps))
+                return _resampled(inner, views[1], target, wraps)
 
             how = "takes them for the same domain at another resolution, and resamples them."
             return Resized(predict, target.shape, sizes + how)

@@ -10,7 +10,7 @@ _MOST_BLOCKS = 500
 _LEVEL = 0.975  # of each end
 _LEAST_SHARE = 0.01  # of a spread that the formulas below divide by
 # A small sample understates its own skew and correlation. In theory these two would be 1 and 0.5;
-# they are raised until the intervals of benchmarks/coverage.py hold.
+# they are raised until the intervals of benchmarks/interval_coverage.py hold.
 _SKEW_MARGIN, _WIDENING_POWER = 3, 0.75
 
 

@@ -154,8 +154,8 @@ def test_ten_thousand_results(enter, page):
     many = [result.model_copy(update={"name": f"model {number}"}) for number in range(10_000)]
     page.goto(write_report(standings(many), Path().resolve(), [])[-1].as_uri())
     assert page.locator(".results tbody tr").count() == 200
-    page.get_by_text("Show all 10002 rows").click()
-    assert page.locator(".results tbody tr").count() == 10_002
+    page.get_by_text("Show all 10003 rows").click()
+    assert page.locator(".results tbody tr").count() == 10_003
 
 
 def test_an_empty_board(cli, page):

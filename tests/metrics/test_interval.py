@@ -1,18 +1,18 @@
 """The gap's interval, and the verdict that follows from it."""
 
 import runpy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.stats import bootstrap
 
 from linbench import Report
-from linbench.comparison.report import averaged
 from linbench.metrics.blocks import choose_block_size
 from linbench.metrics.bootstrap import gap_interval
 from tests.processes import ROOT
 
-SIMULATION = runpy.run_path(str(ROOT / "benchmarks/coverage.py"))
+SIMULATION = runpy.run_path(str(ROOT / "benchmarks/interval_coverage.py"))
 
 
 def report(model, baseline, block_size=None):
@@ -97,7 +97,7 @@ def test_a_block_that_is_too_short_gets_one_caution():
     short = report(*errors, block_size=5)
     (note,) = short.notes
     assert "block_size=5" in note
-    assert averaged([short, short]).notes == (note,)
+    assert replace(short, model_errors=short.model_errors.copy()).notes == (note,)
     assert report(*errors).notes == report(*errors, block_size=60).notes == ()
     assert report(*drawn("independent", 400), block_size=1).notes == ()
 

@@ -126,7 +126,11 @@ def grids(shapes: Shapes) -> Iterator[Reading]:
         coarse = tuple(map(min, source.cells, target.cells))
         # An axis of length 1 at either end declares where the channels are.
         declared = [v for v in (source, target) if 1 in (v.shape[0], v.shape[-1])]
-        if min(coarse) < 4 or (len(declared) == 2 and source.channel_axes and target.channel_axes):
+        # A few outputs of a table are no coarser grid of its inputs.
+        least = 16 if len(coarse) == 1 and source.cells != target.cells else 4
+        if min(coarse) < least or (
+            len(declared) == 2 and source.channel_axes and target.channel_axes
+        ):
             continue
         blocks = [
             tuple(n // c for n, c in zip(v.cells, coarse, strict=True)) for v in (source, target)
