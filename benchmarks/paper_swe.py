@@ -1,6 +1,7 @@
 """The paper's shallow-water table: python benchmarks/paper_swe.py [--quick]
 
-Training resumes from the checkpoint in --out, which `linbench submit --weights` reads too.
+The network sees fresh noise in every batch, or one draw throughout with --fixed-noise. Training
+resumes from the checkpoint in --out, which `linbench submit --weights` reads too.
 """
 
 import argparse
@@ -15,17 +16,34 @@ from linbench.data import ShallowWaterDataModule
 from linbench.models import ModelSpec, swe_mlp
 
 
-def trained_network(data, rank, epochs, folder):
+class FreshNoise(ShallowWaterDataModule):
+    """Inputs are in units of half their range, in which the noise's deviation is 0.1."""
+
+    def __init__(self, **sizes):
+        super().__init__(noise=0, **sizes)
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        inputs, targets = batch
+        return inputs + 0.1 * torch.randn_like(inputs), targets
+
+
+def trained_network(spec, data, epochs, precision, folder):
     lightning.seed_everything(0, verbose=False)
     torch.set_flush_denormal(True)  # Adam's averages for dead units would slow a CPU manyfold
-    network = swe_mlp(ModelSpec(*data.split("train"), rank=rank))
-    checkpoint = folder / "network.ckpt"
+    network, checkpoint = swe_mlp(spec), folder / "network.ckpt"
     keep_latest = ModelCheckpoint(
         folder, checkpoint.stem, every_n_epochs=min(epochs, 2), enable_version_counter=False
     )
     trainer = lightning.Trainer(
-        max_epochs=epochs, callbacks=[keep_latest], logger=False, devices=1, limit_val_batches=0
+        max_epochs=epochs,
+        precision=precision,
+        callbacks=[keep_latest],
+        logger=False,
+        devices=1,
+        limit_val_batches=0,
     )
+    if checkpoint.exists():  # so that the noise does not repeat that of the first epochs
+        lightning.seed_everything(torch.load(checkpoint, mmap=True)["global_step"], verbose=False)
     resume = checkpoint if checkpoint.exists() else None
     trainer.fit(network, datamodule=data, ckpt_path=resume, weights_only=True)
     return network.cpu().eval()
@@ -53,14 +71,20 @@ def row(name, predict, data):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a coarse grid and two epochs")
+    parser.add_argument("--fixed-noise", action="store_true")
+    parser.add_argument("--epochs", type=int, default=100)
+    parser.add_argument("--precision", default="32-true", help="of the Trainer")
     parser.add_argument("--out", type=Path, default=Path("runs/swe"))
     args = parser.parse_args()
-    data = ShallowWaterDataModule()
-    rank, epochs, folder = 250, 100, args.out
+    sizes, rank, epochs = {}, 250, args.epochs
+    folder = args.out / ("fixed" if args.fixed_noise else "fresh")
     if args.quick:
-        data = ShallowWaterDataModule.small(grid_size=8, n_train=160, n_test=40, n_unseen=20)
-        rank, epochs, folder = 10, 2, args.out / "quick"
-    network = trained_network(data, rank, epochs, folder)
+        sizes = {"grid_size": 8, "n_train": 160, "n_val": 0, "n_test": 40, "n_unseen": 20}
+        rank, epochs, folder = 10, 2, folder / "quick"
+    data = ShallowWaterDataModule(**sizes)
+    spec = ModelSpec(*data.split("train"), rank=rank)
+    lessons = data if args.fixed_noise else FreshNoise(**sizes)
+    network = trained_network(spec, lessons, epochs, args.precision, folder)
     print("| Map | NRMSE | u MAE | v MAE | Unseen: NRMSE | u MAE | v MAE |\n" + "|---" * 7 + "|")
     row("The paper's network", network, data)
     row("Optimal linear, the paper's protocol", paper_protocol(data, rank), data)

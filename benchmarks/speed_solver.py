@@ -1,28 +1,22 @@
-"""Time the solver beside its alternatives: python benchmarks/speed_solver.py [CASE ...] [--quick]
+"""The dense solver beside others: python benchmarks/speed_solver.py [CASE ...] [--quick]
 
-Each contestant runs in a process of its own, so that its peak memory (data included) is its own.
-Short contests report the best of three runs. The error is the training MSE of the map found.
+The error is the training MSE of the map found. The kooplearn cases need `pip install kooplearn`.
 """
 
-import argparse
-import multiprocessing
-import resource
-import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-import torch
+from contests import Contest, bare_products, main
 from pydmd import OptDMD
 from scipy.linalg import cholesky, solve_triangular
 from scipy.ndimage import gaussian_filter
 from sklearn.decomposition import PCA, IncrementalPCA
+from sklearn.linear_model import RidgeCV
 
 from linbench import Moments, fit, fit_operator
-from linbench.data import ShallowWaterDataModule
 
 RANKS = range(25, 776, 25)
-NOISE = 0.05
+NOISE, RIDGE = 0.05, 1e-3
 
 
 def blur_matrix():
@@ -50,23 +44,23 @@ def blurred_pairs(count):
     return seen, clean
 
 
-def shallow_water(quick):
-    data = ShallowWaterDataModule.small(n_train=600) if quick else ShallowWaterDataModule()
-    return tuple(array.flatten(1).numpy() for array in data.split("train"))
+def noisy_fields(count, side):
+    """Smooth fields, and their targets: the same a little further on, with noise."""
+    rng = np.random.default_rng(0)
+    fields = gaussian_filter(rng.normal(size=(count, side, side)), 1.5, axes=(1, 2), mode="wrap")
+    both = np.vstack([fields.reshape(count, -1), np.roll(fields, 2, axis=1).reshape(count, -1)])
+    both += rng.normal(0, NOISE, both.shape)
+    return np.split(both, 2)
 
 
 def batches(x):
     return (x[start : start + 256] for start in range(0, len(x) - 255, 256))
 
 
-# A contestant does the timed work, and returns a function that predicts.
-
-
-def ours_streamed(x, passes=1):
+def ours_streamed(x):
     moments = Moments()
-    for _ in range(passes):
-        for batch in batches(x):
-            moments.update(batch)
+    for batch in batches(x):
+        moments.update(batch)
     return moments.solve(100)
 
 
@@ -114,92 +108,60 @@ def recipe_every_rank(seen, clean, known):
     return lambda x: (x - mean_x) @ matrix.T + mean_y
 
 
-def recipe_float32(x, y):
-    mean_x, mean_y = x.mean(0), y.mean(0)
-    x, y = x - mean_x, y - mean_y
-    gram = x.T @ x / len(x) + 1e-2 * np.eye(x.shape[1], dtype=np.float32)
-    matrix = recipe(gram, y.T @ x / len(x), 250)
-    return lambda x: (x - mean_x) @ matrix.T + mean_y
+def ridge_cv(x, y):
+    return RidgeCV(len(x) * np.logspace(-6, 1, 15)).fit(x, y).predict
 
 
-def cases(quick):
-    """name: (data, repeats, the alternative, our contestants)."""
-    many, few = (2000, 1000) if quick else (165_000, 5000)
-    rank_100 = partial(fit, rank=100)
+def koopman(x, y, solver):
+    """It takes one array, in which the targets follow the inputs at a lag of all the samples."""
+    from kooplearn.linear_model import Ridge
+
+    model = Ridge(50, lag_time=len(x), alpha=RIDGE, eigen_solver=solver, copy_X=False)
+    matrix = model.fit(x.base).estimator_
+    return lambda x: x @ matrix
+
+
+def against_ridges(label, data, quick):
+    limit = {"bare products": bare_products}
+    ridge_auto = {"RidgeCV": ridge_cv, "fit": partial(fit, ridge="auto"), **limit}
+    solvers = {f"kooplearn, {it}": partial(koopman, solver=it) for it in ("randomized", "arpack")}
+    ours = partial(fit, rank=50, ridge=RIDGE, affine=False)
     return {
-        "pca64": (partial(images, many), 3, pca, {"fit": rank_100}),
-        "pca32": (
-            partial(images, many, np.float32),
-            3,
-            pca,
-            {"fit": partial(rank_100, precision="float32")},
-        ),
-        "streamed": (partial(images, many), 1, incremental_pca, {"Moments": ours_streamed}),
+        f"ridge-{label}": Contest(data, 2, ridge_auto),
+        f"rank-50-{label}": Contest(data, 2, ({} if quick else solvers) | {"fit": ours}),
+    }
+
+
+def contests(quick):
+    many, few = (2000, 1000) if quick else (165_000, 5000)
+    tall, wide = ((300, 8), (100, 12)) if quick else ((20_000, 28), (2000, 64))
+    rank_100, limit = partial(fit, rank=100), {"bare products": bare_products}
+    single = partial(rank_100, precision="float32")
+    streams = {"IncrementalPCA": incremental_pca, "Moments": ours_streamed}
+    return {
+        "pca64": Contest(partial(images, many), 5, {"PCA": pca, "fit": rank_100, **limit}),
+        "pca32": Contest(partial(images, many, np.float32), 5, {"PCA": pca, "fit": single}),
+        "streamed": Contest(partial(images, many), 2, streams),
+        **against_ridges("tall", partial(noisy_fields, *tall), quick),
+        **against_ridges("wide", partial(noisy_fields, *wide), quick),
         **{
-            name: (
+            name: Contest(
                 partial(blurred_pairs, many),
                 2,
-                partial(recipe_every_rank, known=known),
-                {"one fit, truncated": partial(ours_every_rank, known=known)},
+                {
+                    "recipe": partial(recipe_every_rank, known=known),
+                    "one fit, truncated": partial(ours_every_rank, known=known),
+                },
             )
             for name, known in [("ranks-operator", True), ("ranks-pairs", False)]
         },
-        "optdmd": (
+        "optdmd": Contest(
             partial(blurred_pairs, few),
             3,
-            optdmd,
-            {"fit": partial(rank_100, affine=False)},
-        ),
-        "tenfold": (
-            partial(images, many // 2),
-            1,
-            partial(ours_streamed, passes=10),
-            {"a tenth of the samples": ours_streamed},
-        ),
-        "swe": (
-            partial(shallow_water, quick),
-            1,
-            recipe_float32,
-            {f"ridge={ridge}": partial(fit, rank=250, ridge=ridge) for ridge in (1e-2, "auto")},
+            {"OptDMD": optdmd, "fit": partial(rank_100, affine=False)},
         ),
     }
 
 
-def measure(make_data, contestant, repeats):
-    data, seconds = make_data(), []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        predict = contestant(*data)
-        seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    pieces = zip(*(np.array_split(a, 40) for a in (data[0], data[-1])), strict=True)
-    with torch.no_grad():
-        error = sum(((np.asarray(predict(x), float) - y) ** 2).sum() for x, y in pieces)
-    return min(seconds), peak, error / data[-1].size
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=", ".join(cases(True)))
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, in this process")
-    args = parser.parse_args()
-    print("| Case | Contestant | Seconds | Speed-up | Peak GB | MSE |\n|---|---|---|---|---|---|")
-    for name in args.cases or cases(args.quick):
-        make_data, repeats, alternative, contestants = cases(args.quick)[name]
-        reference = None
-        label = getattr(alternative, "func", alternative).__name__
-        for who, contestant in {label: alternative, **contestants}.items():
-            if args.quick:
-                seconds, peak, error = measure(make_data, contestant, 1)
-            else:
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    seconds, peak, error = pool.submit(
-                        measure, make_data, contestant, repeats
-                    ).result()
-            reference = reference or seconds
-            figures = f"{seconds:.2f} | {reference / seconds:.2f} | {peak:.2f} | {error:.7e}"
-            print(f"| {name} | {who} | {figures} |", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    main(contests, __doc__)

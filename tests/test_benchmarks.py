@@ -17,12 +17,13 @@ def quick(name, *arguments):
 @pytest.mark.parametrize(
     ("name", "last_line"),
     [
+        ("speed_baseline", "swe | bare products"),
         ("speed_callback", "The callback adds"),
         ("board_baselines", "synthetic-market/autoencode | +0.0%"),
         ("speed_forms", "3×3 convolution"),
         ("linear_networks", "trails"),
         ("speed_sizes", "10,000 results"),
-        ("speed_solver", "swe | ridge=auto"),
+        ("speed_solver", "optdmd | fit"),
         ("speed_swe", "peak memory"),
     ],
 )

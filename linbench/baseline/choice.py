@@ -36,7 +36,10 @@ class Exact(NamedTuple):
 
 @dataclass(frozen=True)
 class Choice:
-    """`train` is in the order that it came, if there is no `val`."""
+    """`train` is in the order that it came, if there is no `val`.
+
+    `summary` is a few pairs with the moments of `train`, where the forms need nothing more.
+    """
 
     train: Pairs
     val: Pairs | None
@@ -44,12 +47,14 @@ class Choice:
     affine: bool
     budget: Budget
     tell: Tell
+    summary: Pairs | None = None
 
     def best(self, exact: list[Exact], families: dict[str, Search] = FAMILIES) -> LinearBaseline:
         """The first of `exact`, or a simpler form, stands unless another is clearly better."""
         fitted, held_out = self._split()
         held_out = _in_blocks(held_out)
-        data = Data.centred(fitted, held_out, self.rank, self.affine, self.budget)
+        lessons = fitted if self.summary is None or fitted is not self.train else self.summary
+        data = Data.centred(lessons, held_out, self.rank, self.affine, self.budget)
         papers = [self._exact(each, fitted, held_out) for each in exact]
         found = stacks(data, families, papers[-1].error if papers else 0, self.tell)
         data.memo.clear()
@@ -98,14 +103,15 @@ class Choice:
     def _exact(self, exact: Exact, fitted: Pairs, val: Pairs) -> Contender:
         self.tell(exact.whole.form)
         trial = exact.whole if fitted is self.train else exact.fit(fitted)
+        trial = trial.truncate(max(min(self.rank, trial.rank), 1))
 
         def errors(rank: int) -> Tensor:
-            baseline = trial.truncate(max(min(rank, trial.rank), 1))
+            baseline = trial.truncate(min(rank, trial.rank))
             return val.errors(
                 in_chunks(lambda rows: baseline(rows).reshape(len(rows), -1), val.inputs)
             )
 
-        curve = trial.rank_curve(val.inputs, val.targets, mask=val.weights)[1 : self.rank + 1]
+        curve = trial.rank_curve(val.inputs, val.targets, mask=val.weights)[1:]
         lower, whole = int(np.argmin(curve)) + 1 if len(curve) else 1, errors(self.rank)
         if lower < len(curve) and clearly_better(fewer := errors(lower), whole):
             narrow = _ending_at(exact.whole, lower)

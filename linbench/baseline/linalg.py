@@ -3,12 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, qr
 
 from linbench.baseline.samples import EPS64
 
 LARGE = 3000  # past this side, a full eigendecomposition costs more than iterating
 TOLERANCE = 1e-5  # of the iteration, as a share of the error that its answer leaves
+_NODES = 6  # of a quadrature
+
+Operator = Callable[[np.ndarray], np.ndarray]  # a symmetric matrix, applied to columns
 
 
 def worth_iterating(side: int, rank: int) -> bool:
@@ -24,18 +27,22 @@ def gram_eigenpairs(
     It is used when no wanted value is small, when an SVD would take minutes, or when the `faint`
     directions do not matter.
     """
-    side = len(matrix)
-    work = side * matrix.size
+    work = len(matrix) * matrix.size
     if work < 1e7:
         return None
-    gram = matrix @ matrix.T
+    values, vectors = eigenpairs(matrix @ matrix.T, count)
+    any_faint = len(values) < min(count, len(matrix)) or values[-1] <= 1e-8 * values[0]
+    return None if faint and any_faint and work < 1e11 else (values, vectors)
+
+
+def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The leading ones of a positive semi-definite matrix, without the null space."""
+    side = len(gram)
     if 8 * count < side:
         values, vectors = eigh(gram, subset_by_index=(side - count, side - 1), check_finite=False)
     else:
         values, vectors = np.linalg.eigh(gram)
     values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
-    if faint and values[-1] <= 1e-8 * values[0] and work < 1e11:
-        return None
     real = values > 4 * np.sqrt(side) * EPS64 * values[0]
     return values[real], vectors[:, real]
 
@@ -66,25 +73,30 @@ def leading_directions(
 
 
 def iterate(
-    apply: Callable[[np.ndarray], np.ndarray], size: int, count: int, total: float
+    apply: Operator, size: int, count: int, total: float, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The leading eigenpairs of a positive semi-definite operator, by block Lanczos.
 
     The error left is `total` less the sum of the eigenvalues. The basis grows until a step, and
     all later steps at the observed rate, lower that error by under `TOLERANCE` of itself. A flat
-    spectrum takes more steps; at worst the basis fills the space, which is exact.
+    spectrum takes more steps; at worst the basis fills the space, which is exact. `start` holds a
+    guess at the vectors.
     """
     width = min(count + 16, size)
     blocks: list[np.ndarray] = []
     projected = np.empty((0, 0))
-    image = apply(np.random.default_rng(0).standard_normal((size, width)))
+    image = np.random.default_rng(0).standard_normal((size, width))
+    known = 0 if start is None else min(start.shape[1], width)
+    image[:, known:] = apply(image[:, known:])
+    if start is not None:
+        image[:, :known] = start[:, :known]
     captured, last_gain = 0.0, np.inf
     while len(projected) < size:
         block = image[:, : size - len(projected)]
         for _ in range(2 if blocks else 1):  # once is not enough when the block has collapsed
             for earlier in blocks:
                 block = block - earlier @ (earlier.T @ block)
-            block = np.linalg.qr(block)[0]
+            block = qr(block, mode="economic", check_finite=False)[0]
         blocks.append(block)
         image = apply(block)
         projected = np.pad(projected, (0, block.shape[1]))
@@ -99,3 +111,21 @@ def iterate(
         last_gain = gain
     real = np.flatnonzero(values > 4 * np.sqrt(size) * EPS64 * values[-1])[::-1]
     return values[real], np.hstack(blocks) @ vectors[:, real]
+
+
+def quadrature(apply: Operator, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for each column z, so that zᵀf(A)z is about Σ weight·f(node).
+
+    This is Gauss quadrature by Lanczos steps (Golub and Meurant). It holds for any smooth f.
+    """
+    tiny, squares = np.finfo(float).tiny, (columns**2).sum(axis=0)
+    vectors, carried = columns / np.sqrt(squares + tiny), 0.0
+    tridiagonal = np.zeros((len(squares), _NODES + 1, _NODES))
+    for step in range(_NODES):
+        image = apply(vectors) - carried
+        tridiagonal[:, step, step] = along = (image * vectors).sum(axis=0)
+        image -= along * vectors
+        tridiagonal[:, step + 1, step] = across = np.linalg.norm(image, axis=0)
+        vectors, carried = image / (across + tiny), across * vectors
+    nodes, rotations = np.linalg.eigh(tridiagonal[:, :-1])
+    return nodes, squares[:, None] * rotations[:, 0] ** 2

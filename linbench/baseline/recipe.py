@@ -182,7 +182,10 @@ class Recipe:
             return part[0][index]
 
         rivals = [Exact(each, partial(refit, index)) for index, each in enumerate(exact)]
-        return Choice(train, held_out, rank, self.affine, self.budget, tell).best(rivals, families)
+        autoencodes = held_out is not None and held_out.targets is held_out.inputs
+        summary = _summary(pairs, train) if autoencodes and rank < train.shapes.max_rank else None
+        choice = Choice(train, held_out, rank, self.affine, self.budget, tell, summary)
+        return choice.best(rivals, families)
 
     def _collected(self, pairs: Pairs) -> Collection:
         collection = self.collection()
@@ -231,6 +234,19 @@ class Recipe:
         plain.make_room(collection, x, y, rank, len(filled))
         collection.add(x, y, weights)
         return plain._exact(collection, rank, floor=False)[0]
+
+
+def _summary(pairs: Collection, train: Pairs) -> Pairs | None:
+    """An autoencoder's baseline is a projection, which depends on the moments alone."""
+    plain = train.targets is train.inputs and train.weights is None
+    if pairs.sums is None or not plain or len(train) < 8 * train.inputs.shape[1]:
+        return None
+    problem = pairs.sums.problem()
+    if problem.targets is not problem.inputs or len(problem.inputs) < 2:
+        return None
+    mean, spread = problem.inputs[0], problem.inputs[1:] * math.sqrt(len(problem.inputs) - 1)
+    samples = torch.from_numpy(np.vstack([mean + spread, mean - spread])).to(train.inputs)
+    return Pairs(samples, samples, train.shapes)
 
 
 def _notes(

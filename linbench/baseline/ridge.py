@@ -8,11 +8,10 @@ from scipy.optimize import minimize_scalar
 from linbench.baseline.routes import Route
 
 _SKETCH = 256  # many outputs are represented by this many random combinations
+_MOVES = 12  # of a search, at most
 
 
-def choose_ridge(
-    route: Route, targets: np.ndarray, unexplained: np.ndarray, freedom: int, rank: int
-) -> float:
+def choose_ridge(route: Route, unexplained: np.ndarray, freedom: int, rank: int) -> float:
     """The ridge with the least estimated held-out error at `rank`.
 
     `freedom` is the number of independent samples, less one if the mean was removed. The first
@@ -20,31 +19,30 @@ def choose_ridge(
     wants less ridge, so the second search scores only the `rank` output directions that the map
     keeps, and charges for having chosen them from the same data.
     """
-    outputs = targets.shape[1]
+    targets, outputs = route.targets, route.targets.shape[1]
     leftover = max(float(np.trace(unexplained) if unexplained.ndim == 2 else unexplained.sum()), 0)
 
     def spare(slack: float) -> float:
         """The share of the degrees of freedom that a fit leaves unused."""
         return max((freedom - len(targets) + slack) / max(freedom, 1), 1e-100)
 
-    columns = targets
+    sketch = None
     if outputs > 4 * _SKETCH:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (outputs, _SKETCH))
-        columns = targets @ signs / np.sqrt(_SKETCH)
-    whole = route.smoothing(columns)
+        sketch = signs / np.sqrt(_SKETCH)
+    whole = route.smoothing(sketch)
 
     def full_rank_error(ridge: float) -> float:
         fit = whole(ridge)
         return (fit.residual.sum() + leftover) / spare(fit.slack) ** 2
 
-    grid = route.candidates()
-    first = _minimise(full_rank_error, grid)
+    first = _minimise(full_rank_error, route)
     if rank >= min(targets.shape) or (unexplained.ndim == 1 and leftover):
         return first
 
     total = float(np.vdot(targets, targets)) + leftover
-    _, basis = route.directions(targets, first, rank, total)
-    kept = route.smoothing(targets @ basis)
+    _, basis = route.directions(first, rank, total)
+    kept = route.smoothing(basis)
     within = max(float(np.vdot(basis, unexplained @ basis)), 0) if leftover else 0.0
     start = whole(first)
     noise_outside = start.residual.sum() + leftover - kept(first).residual.sum() - within
@@ -57,18 +55,20 @@ def choose_ridge(
         selection = 2 * noise_outside * turned / max(freedom, 1)
         return (fit.residual.sum() + within) / spare(fit.slack) ** 2 + selection
 
-    return _minimise(low_rank_error, grid if len(grid) > 2 else np.log10(first) + np.array([-2, 1]))
+    return _minimise(low_rank_error, route)
 
 
-def _minimise(error: Callable[[float], float], powers: np.ndarray) -> float:
-    """Scan a grid of powers of ten and refine; a grid of two is just the bounds."""
-    tolerance = 0.15
-    if len(powers) > 2:
+def _minimise(error: Callable[[float], float], route: Route) -> float:
+    """Scan the candidates and refine the best, until it is one that the route is sure of."""
+    for _ in range(_MOVES):
+        powers = route.candidates()
         best = int(np.argmin([error(10**power) for power in powers]))
-        powers, tolerance = powers[max(best - 1, 0) : best + 2], 1e-3
-    found = minimize_scalar(
-        lambda power: np.log(error(10**power) + np.finfo(float).tiny),
-        bounds=(powers[0], powers[-1]),
-        options={"xatol": tolerance},
-    )
-    return float(10**found.x)
+        around = powers[max(best - 1, 0) : best + 2]
+        found = minimize_scalar(
+            lambda power: np.log(error(10**power) + np.finfo(float).tiny),
+            bounds=(around[0], around[-1]),
+            options={"xatol": 1e-3},
+        )
+        if not route.moves_to(ridge := float(10**found.x)):
+            break
+    return ridge

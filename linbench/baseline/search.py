@@ -48,6 +48,9 @@ def stacks(data: Data, families: dict[str, Search], paper: float, tell: Tell) ->
     for name, search in families.items():
         if name in DENSE and name not in dense_ones:
             continue
+        if name in DENSE and _dense_cannot_win(data, found):
+            dense_ones = dense_ones[:1] if smooth.is_cheaper(data) else dense_ones
+            continue
         tell(name)
         if stack := best_of(search, found["mean"]):
             found[name] = stack
@@ -56,6 +59,12 @@ def stacks(data: Data, families: dict[str, Search], paper: float, tell: Tell) ->
             if search is smooth.search and stack.error < 1.01 * paper and smooth.is_cheaper(data):
                 dense_ones = [name]  # the modes hold all that a dense map finds
     return found | _sums(found, dense_ones, tell)
+
+
+def _dense_cannot_win(data: Data, found: dict[str, Stack]) -> bool:
+    """Under a bottleneck, the others' errors are not yet known."""
+    best = min(stack.error for stack in found.values())
+    return data.rank == data.shapes.max_rank and data.once(dense.least_error) > 2 * best
 
 
 def _sums(found: dict[str, Stack], dense_ones: list[str], tell: Tell) -> dict[str, Stack]:

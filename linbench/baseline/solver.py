@@ -1,6 +1,9 @@
 """The closed form: A = (C L⁺ᵀ)ᵣ L⁺ and b = mean(target) − A·mean(input), where G = LLᵀ."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -10,14 +13,17 @@ import torch
 from linbench.baseline import linalg
 from linbench.baseline.memory import Budget
 from linbench.baseline.model import LinearBaseline
+from linbench.baseline.pairs import chunks
 from linbench.baseline.problem import Problem
 from linbench.baseline.ridge import choose_ridge
-from linbench.baseline.routes import Iterative, Route, Spectral
+from linbench.baseline.routes import Factored, Route, Spectral
 from linbench.baseline.samples import EPS32, Samples, as_samples, check_finite, check_rank
 from linbench.baseline.scatter import Scatter
 from linbench.errors import LinbenchError
 
 Ridge = float | Literal["auto"]
+
+_SMALL = 500  # rows that take no time to decompose
 
 
 def check_ridge(ridge: Any) -> None:
@@ -91,15 +97,13 @@ class Solver:
             check_rank(rank, self.max_rank)
         keep = keep or rank
         if not self.autoencode and self._route is None:
-            iterate = keep is not None and linalg.worth_iterating(len(self.inputs), keep)
-            wide = len(self.inputs) <= self.inputs.shape[1] + 1
-            self._take(Iterative if iterate and wide else Spectral, keep)
+            self._take(self._route_for(keep, ridge), keep)
         else:
             self._require_memory(keep)
         try:
             return self._solve(rank or self.max_rank, ridge, keep)
         except np.linalg.LinAlgError:
-            if not isinstance(self._route, Iterative):
+            if not isinstance(self._route, Factored):
                 raise
         self._route = None
         self._take(Spectral, None)
@@ -108,10 +112,19 @@ class Solver:
     def floor(self, rank: int) -> float:
         """The least training MSE at that rank. Where nothing is cut, it needs no directions."""
         route, uncut = self._route, rank >= min(self.targets.shape)
-        if uncut and isinstance(route, Spectral) and not self.problem.input_noise:
-            left = route.smoothing(self.targets)(0.0).residual.sum() + self._leftover
-            return float(left) / self.targets.shape[1]
+        if uncut and route is not None and not self.problem.input_noise:
+            with suppress(np.linalg.LinAlgError):
+                return (route.unfitted() + self._leftover) / self.targets.shape[1]
         return self.solve(rank, 0.0).train_mse
+
+    def _route_for(self, keep: int | None, ridge: Ridge) -> Callable[..., Route]:
+        rows, p = self.inputs.shape
+        if rows > p + 1:
+            return Spectral
+        if keep is not None and linalg.worth_iterating(rows, keep):
+            return partial(Factored, lowest=-7)  # a lower ridge may need the far costlier route
+        one_factor = ridge not in ("auto", 0) and keep is not None and rows > max(8 * keep, _SMALL)
+        return Factored if one_factor or rows > linalg.LARGE else Spectral
 
     def _require_memory(self, keep: int | None) -> None:
         (rows, p), q = self.inputs.shape, self.targets.shape[1]
@@ -120,7 +133,7 @@ class Solver:
             f"Solving for {p:,} inputs and {q:,} outputs at rank {keep or 'full'}",
         )
 
-    def _take(self, route: type[Route], keep: int | None) -> None:
+    def _take(self, route: Callable[..., Route], keep: int | None) -> None:
         self._require_memory(keep)
         problem = self.problem
         size, spread = _size_and_spread(problem.inputs)
@@ -129,7 +142,7 @@ class Solver:
         rounding = np.maximum(problem.input_eps * size / 3, arithmetic)
         # The largest eigenvalue that a sample of such noise can show (Marchenko and Pastur).
         edge = 1 + math.sqrt(len(size) / problem.samples)
-        self._route = route(self.inputs, (edge * rounding) ** 2)
+        self._route = route(self.inputs, self.targets, (edge * rounding) ** 2)
 
     def _solve(self, rank: int, ridge: Ridge, keep: int | None) -> LinearBaseline:
         route, targets, noise = self._route, self.targets, self.problem.input_noise
@@ -137,11 +150,7 @@ class Solver:
         if isinstance(ridge, str):
             # Shrinking a projection only adds error, on any data, so autoencoding needs no ridge.
             freedom = self.problem.distinct - self.affine
-            ridge = (
-                0.0
-                if route is None
-                else choose_ridge(route, targets, self.unexplained, freedom, rank)
-            )
+            ridge = 0.0 if route is None else choose_ridge(route, self.unexplained, freedom, rank)
         shift, count = ridge + noise, (keep or self.max_rank) + 1
         total = float(np.vdot(targets, targets)) + self._leftover
 
@@ -150,26 +159,17 @@ class Solver:
         if route is None:
             values, basis = linalg.leading_directions(targets, count)
         else:
-            values, basis = route.directions(targets, shift, count, total)
+            values, basis = route.directions(shift, count, total)
         values = values[: self._count_above_rounding(values, basis)]
         keep = len(values) if keep is None else keep
         basis = basis[:, : min(len(values), keep)]
-        codes = targets @ basis
         if route is None:
             shrink = values / (values + shift)
-            encoder, fitted = (basis * shrink[:keep]).T, codes * shrink[:keep]
+            encoder, gains = (basis * shrink[:keep]).T, (values * shrink * (2 - shrink))[:keep]
             values = values * shrink
         else:
-            encoder, fitted = route.regress(codes, shift)
-
-        # Errors are summed from the full map downwards, so small ones keep their digits.
-        noise_passed = noise * np.einsum("ij,ij->i", encoder, encoder)
-        gains = (fitted * (2 * codes - fitted)).sum(axis=0) - noise_passed
-        error = self._leftover + noise_passed.sum()
-        for start in range(0, len(targets), 256):
-            residual = targets[start : start + 256] - fitted[start : start + 256] @ basis.T
-            error += np.vdot(residual, residual)
-        curve = error + np.append(np.cumsum(gains[::-1])[::-1], 0)
+            encoder, gains = route.regress(basis, shift)
+        curve = self._curve(encoder, basis, gains, total)
 
         missing = keep - len(encoder)
         if missing and route is None and tuned:
@@ -197,6 +197,20 @@ class Solver:
             ridge=float(ridge),
             samples=self.problem.samples,
         )
+
+    def _curve(
+        self, encoder: np.ndarray, basis: np.ndarray, gains: np.ndarray, total: float
+    ) -> np.ndarray:
+        """The summed training error by rank: from the full map downwards, to keep small ones."""
+        error = total - gains.sum()
+        if error < 1e-5 * total:  # the difference has too few digits left
+            error = self._leftover
+            for part in chunks(*self.targets.shape):
+                residual = self.targets[part] - self.inputs[part] @ encoder.T @ basis.T
+                error += np.vdot(residual, residual)
+        noise_passed = self.problem.input_noise * np.einsum("ij,ij->i", encoder, encoder)
+        net = gains - noise_passed
+        return error + noise_passed.sum() + np.append(np.cumsum(net[::-1])[::-1], 0)
 
     def _count_above_rounding(self, values: np.ndarray, basis: np.ndarray) -> int:
         """How many output directions come before those that hold only the targets' rounding."""

@@ -58,6 +58,16 @@ def test_the_iterative_route_reaches_the_optimum(monkeypatch, shape, case):
     assert np.mean((fitted(x).numpy() - y) ** 2) == pytest.approx(fitted.train_mse, rel=1e-9)
 
 
+@pytest.mark.parametrize("shape", [(520, 700, 800), (520, 700, 90), (1500, 520, 600)])
+@pytest.mark.parametrize("data_rank", [None, 200])
+def test_one_factor_gives_the_exact_map_at_a_given_ridge(shape, data_rank):
+    x, y = pairs(1, *shape, data_rank=data_rank)
+    matrix, _, mse = from_pairs(x, y, 10, ridge=0.02)
+    fitted = linbench.fit(x, y, rank=10, ridge=0.02)
+    assert_close(fitted.matrix, matrix, 1e-7)
+    assert fitted.train_mse == pytest.approx(mse, rel=1e-9)
+
+
 def test_iteration_ends_on_targets_of_exactly_low_rank(monkeypatch):
     monkeypatch.setattr(linalg, "LARGE", 100)
     x, y = pairs(1, 300, 400, 3)
@@ -68,7 +78,7 @@ def test_iteration_ends_on_targets_of_exactly_low_rank(monkeypatch):
 def test_the_iterative_route_refuses_a_singular_gram_matrix():
     rows = pairs(0, 30, 40, 1, data_rank=5)[0]
     with pytest.raises(np.linalg.LinAlgError):
-        routes.Iterative(rows, np.zeros(40)).regress(rows, 0.0)
+        routes.Factored(rows, rows, np.zeros(40)).regress(np.eye(40), 0.0)
 
 
 def test_the_affine_autoencoder_is_pca():

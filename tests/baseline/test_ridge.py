@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import linbench
-from linbench.baseline import linalg
+from linbench.baseline import linalg, routes
 from linbench.data import MedMNISTDataModule
 from tests.reference import assert_close, pairs
 
@@ -99,3 +99,25 @@ def test_medmnist_reference_values(real_data, name, rank, train_mse, test_mse, p
         moments.update(*batch)
     for tuned in (linbench.fit(*train, rank=rank, ridge="auto"), moments.solve(rank, ridge="auto")):
         assert held_out(tuned, *test) < 1.05 * best
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 3.0, 300.0])
+@pytest.mark.parametrize("shape", [(200, 300, 40), (200, 300, 250), (1100, 200, 40)])
+def test_a_factor_finds_the_whole_map_that_a_decomposition_finds(monkeypatch, shape, noise):
+    n, p, q = shape
+    train, test = split(*pairs(0, n + 1000, p, q, noise=noise), n)
+    exact = linbench.fit(*train, ridge="auto")
+    monkeypatch.setattr(linalg, "LARGE", 100)
+    factored = linbench.fit(*train, ridge="auto")
+    assert held_out(factored, *test) == pytest.approx(held_out(exact, *test), rel=0.002, abs=1e-14)
+    assert factored.train_mse == pytest.approx(held_out(factored, *train), rel=1e-6, abs=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_quadrature_gives_each_columns_residual_at_nearby_ridges(seed):
+    x, y = pairs(seed, 150, 200, 6, noise=1.0)
+    gram = x @ x.T
+    smoothing = routes.Factored(x, y, np.zeros(200)).smoothing(None)
+    for ridge in np.trace(gram) / len(gram) * np.array([0.3, 1, 3]):
+        residual = ridge * np.linalg.solve(gram + ridge * np.eye(150), y)
+        assert smoothing(ridge).residual == pytest.approx((residual**2).sum(axis=0), rel=1e-5)

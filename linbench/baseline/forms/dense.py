@@ -10,6 +10,7 @@ from linbench.baseline import linalg
 from linbench.baseline.forms.base import Attempt, Data, Form, Map, Solved, kept, row_weights
 from linbench.baseline.forms.regression import Regression, Rows, Sums, Vote, standardising
 from linbench.baseline.pairs import in_chunks, mean_squares
+from linbench.baseline.samples import pair_hashes
 
 _ENOUGH = 1000  # validation targets; the fewer there are, the more cross-validation counts
 
@@ -44,7 +45,7 @@ class OnFeatures(Form):
     def fit(self, targets: list[Tensor], setting: tuple[float, int] | None = None) -> Solved:
         if self.data.train.weights is not None:
             targets = [each * self._scale.to(each) for each in targets]
-        train, *val = (rows.sums(each) for rows, each in zip(self._rows, targets, strict=True))
+        train, *val = self._sums(targets)
         scores = self._regression.scores(train.xy)
         if setting is None:
             ridge, basis = self._tune(scores, train.yy, self._regression.rotated(*val))
@@ -60,6 +61,9 @@ class OnFeatures(Form):
             decoder=torch.from_numpy(basis) / self._scale.where(self._scale > 0, math.inf)[:, None],
         )
         return Solved(fitted, (ridge, rank))
+
+    def _sums(self, targets: list[Tensor]) -> list[Sums]:
+        return [rows.sums(each) for rows, each in zip(self._rows, targets, strict=True)]
 
     @property
     def _most(self) -> int:
@@ -124,6 +128,22 @@ def fits(data: Data, start: int = 0) -> bool:
     (samples, p), q = data.train.inputs[:, start:].shape, data.train.targets.shape[1]
     side = min(samples, p)
     return 0 < side <= linalg.LARGE and side * max(p, q) <= data.room
+
+
+def least_error(data: Data) -> float:
+    """No dense form does better on validation: it predicts within the training targets' span.
+
+    That is worth knowing only where they are few for their size, and gives 0 elsewhere.
+    """
+    targets, val = data.train.targets, data.val
+    if val is None or any(pairs.weights is not None for pairs in data.splits):
+        return 0.0
+    distinct = np.unique(pair_hashes(rows := targets.numpy(), rows), return_index=True)[1]
+    if len(distinct) > min(targets.shape[1] / 2, linalg.LARGE):
+        return 0.0
+    span = linalg.leading_directions(rows[distinct].astype(np.float64), len(distinct), faint=False)
+    basis = torch.from_numpy(np.ascontiguousarray(span[1]))
+    return float(val.errors(in_chunks(lambda y: y.double() @ basis @ basis.T, val.targets)).mean())
 
 
 def search_plain(data: Data, attempt: Attempt) -> None:

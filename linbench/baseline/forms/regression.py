@@ -47,20 +47,20 @@ class Rows:
 
     @cached_property
     def gram(self) -> np.ndarray:
-        parts = (self._weighted(self.rows, part) for part in self._chunks)
+        slices = chunks(len(self.rows), min(self.rows.shape[1], 2048))
+        parts = (self._weighted(self.rows, part) for part in slices)
         return sum(x.T @ x for x in parts) / len(self.rows)  # type: ignore[return-value]
 
-    def sums(self, targets: Tensor) -> Sums:
-        xy, yy = np.zeros((self.rows.shape[1], targets.shape[1])), 0.0
-        for part in self._chunks:
+    def sums(self, targets: Tensor, first: Sums | None = None) -> Sums:
+        """`first` holds the sums of the first few features with the same targets."""
+        known = np.empty((0, targets.shape[1])) if first is None else first.xy
+        rows = self.rows[:, len(known) :]
+        xy, yy = np.zeros((rows.shape[1], targets.shape[1])), 0.0
+        for part in chunks(len(rows), min(max(rows.shape[1], targets.shape[1]), 2048)):
             y = self._weighted(targets.numpy(), part)
-            xy += self._weighted(self.rows, part).T @ y
+            xy += self._weighted(rows, part).T @ y
             yy += float(np.vdot(y, y))
-        return Sums(self.gram, xy / len(self.rows), yy / len(self.rows))
-
-    @property
-    def _chunks(self) -> list[slice]:
-        return chunks(len(self.rows), min(self.rows.shape[1], 2048))
+        return Sums(self.gram, np.vstack([known, xy / len(rows)]), yy / len(rows))
 
     def _weighted(self, rows: np.ndarray, part: slice) -> np.ndarray:
         if self._roots is None:

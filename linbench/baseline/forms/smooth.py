@@ -1,6 +1,7 @@
 """Dense on the input's strongest cosine modes: for noisy fields with fewer samples than cells."""
 
 import math
+import weakref
 from functools import partial
 from typing import NamedTuple
 
@@ -12,10 +13,11 @@ from linbench.baseline.cosine import cosine_rows, smooth_axes
 from linbench.baseline.forms.axes import layouts
 from linbench.baseline.forms.base import Attempt, Data, kept
 from linbench.baseline.forms.dense import OnFeatures
-from linbench.baseline.forms.regression import standardising
+from linbench.baseline.forms.regression import Rows, Sums, standardising
 from linbench.baseline.pairs import in_chunks, mean_squares
 
 _COUNTS = (32, 128, 384, 1024, 2048)
+_LATEST = ("the sums of the latest smooth form",)
 
 
 class _Modes(NamedTuple):
@@ -52,6 +54,15 @@ class Smooth(OnFeatures):
         self._count = count = min(count, len(self._modes.order))
         features = [rows[:, :count] for rows in self._modes.features]
         super().__init__(data, features, f"dense on {count:,} cosine modes")
+
+    def _sums(self, targets: list[Tensor]) -> list[Sums]:
+        """The form on fewer modes, which came before, has done a part of the work."""
+        same, earlier = self.data.memo.get(_LATEST, (lambda: None, []))
+        if same() is not targets[0] or len(earlier[0].xy) > self._count:
+            earlier = [None] * len(targets)
+        sums = list(map(Rows.sums, self._rows, targets, earlier))
+        self.data.memo[_LATEST] = weakref.ref(targets[0]), sums
+        return sums
 
     def encoder(self, coefficients: Tensor) -> Tensor:
         shape, axes, order, scale, _ = self._modes

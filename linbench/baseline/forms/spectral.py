@@ -78,20 +78,18 @@ class Spectral(Form):
         roots = torch.ones(len(pairs))
         if pairs.weights is not None:
             roots = row_weights(self.sites, pairs.weights)[0].sqrt()
-        xx, xy, yy = torch.zeros(()), torch.zeros(()), 0.0
+        xx, xy, yy = 0, 0, 0.0
         for part in chunks(len(pairs), min(math.prod(self._source.grid) * self._width, 2**18)):
-            x = _features(self._source.fold(pairs.inputs[part] * roots[part, None]), self._unit)
-            y = _to_modes(self._target.fold(targets[part] * roots[part, None]), self._unit)
-            x, y = x.movedim(0, -2), y.movedim(0, -2)
-            wide = torch.complex128 if x.is_complex() else torch.float64
-            x, y = x.to(wide), y.to(wide)
-            if x.shape[-1] == 1:
-                xx, xy = xx + (x.conj() * x).sum(-2, True), xy + (x.conj() * y).sum(-2, True)
-            else:
-                x, y = x.contiguous(), y.contiguous()
-                xx, xy = xx + x.mH @ x, xy + x.mH @ y
-            yy += float(torch.linalg.vector_norm(y)) ** 2
-        return Sums(xx.numpy() / len(pairs), xy.numpy() / len(pairs), yy / len(pairs))
+            inputs = _features(
+                self._source.fold(pairs.inputs[part] * roots[part, None]), self._unit
+            )
+            outputs = _to_modes(self._target.fold(targets[part] * roots[part, None]), self._unit)
+            x, y = _by_mode(inputs), _by_mode(outputs)
+            adjoint = x.conj().swapaxes(-1, -2)
+            xx += adjoint @ x
+            xy += adjoint @ y
+            yy += float(np.vdot(y, y).real)
+        return Sums(np.divide(xx, len(pairs)), np.divide(xy, len(pairs)), yy / len(pairs))
 
     def _tune(self, train: Sums, val: Sums) -> tuple[int, float]:
         """Pooling pays where the samples are few for the channels."""
@@ -120,6 +118,12 @@ class Spectral(Form):
 def _width(source: View, unit: str) -> int:
     """The inputs of one small regression."""
     return source.channels * (_NEAR ** len(source.axes) if unit == "neighbourhood" else 1)
+
+
+def _by_mode(samples: Tensor) -> np.ndarray:
+    """(*modes, samples, channels), in double precision."""
+    rows = samples.movedim(0, -2).numpy()
+    return rows.astype(np.promote_types(rows.dtype, np.float64), order="C")
 
 
 def _features(folded: Tensor, unit: str) -> Tensor:
