@@ -59,10 +59,7 @@ def measured(count, side, memory_gb):
     quiet_trainer(callback).fit(Gain(), *(DataLoader(split, 8) for split in splits))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     report = callback.report
-    return (
-        f"| {count:,} × 3×{side}×{side} | {seconds:.0f} | {peak * 1024 / 1e9:.2f} | "
-        f"{report.baseline_mse:.5f} | {report.form} |"
-    )
+    return seconds, peak * 1024 / 1e9, report.baseline_mse, report.form
 
 
 def main():
@@ -71,10 +68,15 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few small images")
     parser.add_argument("--memory-gb", type=float)
     args = parser.parse_args()
-    print("| Pairs | Seconds | Peak GB | MSE (the noise is 0.01) | Form |\n" + "|---" * 5 + "|")
-    for size in [(40, 8)] if args.quick else [SIZES[name] for name in args.cases or SIZES]:
+    print("| Pairs | Seconds | The first takes | Peak GB | MSE (the noise is 0.01) | Form |")
+    print("|---" * 6 + "|")
+    first = None
+    for count, side in [(40, 8)] if args.quick else [SIZES[name] for name in args.cases or SIZES]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(measured, *size, args.memory_gb).result(), flush=True)
+            seconds, peak, error, form = pool.submit(measured, count, side, args.memory_gb).result()
+        first = first or seconds
+        figures = f"{seconds:.0f} | {first / seconds:.1f}× | {peak:.2f} | {error:.5f}"
+        print(f"| {count:,} × 3×{side}×{side} | {figures} | {form} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -242,7 +242,7 @@ def _summary(pairs: Collection, train: Pairs) -> Pairs | None:
     if pairs.sums is None or not plain or len(train) < 8 * train.inputs.shape[1]:
         return None
     problem = pairs.sums.problem()
-    if problem.targets is not problem.inputs or len(problem.inputs) < 2:
+    if problem.targets is not problem.inputs or not 2 <= len(problem.inputs) < len(train) / 2:
         return None
     mean, spread = problem.inputs[0], problem.inputs[1:] * math.sqrt(len(problem.inputs) - 1)
     samples = torch.from_numpy(np.vstack([mean + spread, mean - spread])).to(train.inputs)

@@ -42,9 +42,7 @@ def _lengths(spec: ModelSpec, model: str) -> tuple[int, int]:
 class _DLinear(nn.Module):
     def __init__(self, lookback: int, horizon: int, smoothing: int = 25) -> None:
         super().__init__()
-        self.smooth = nn.Sequential(
-            nn.ReplicationPad1d(smoothing // 2), nn.AvgPool1d(smoothing, stride=1)
-        )
+        self.smoothing = smoothing
         self.trend, self.remainder = nn.Linear(lookback, horizon), nn.Linear(lookback, horizon)
         for layer in (self.trend, self.remainder):  # the first forecast is the window's mean
             nn.init.constant_(layer.weight, 1 / lookback)
@@ -52,8 +50,15 @@ class _DLinear(nn.Module):
 
     def forward(self, windows: Tensor) -> Tensor:
         series = windows.mT.contiguous()
-        trend = self.smooth(series)
+        trend = _moving_average(series, self.smoothing)
         return (self.trend(trend) + self.remainder(series - trend)).mT
+
+
+def _moving_average(series: Tensor, width: int) -> Tensor:
+    """With the ends repeated. Running sums are many times faster than pooling on a CPU."""
+    padded = functional.pad(series, (width // 2 + 1, width // 2), mode="replicate")
+    sums = padded.cumsum(-1, dtype=torch.promote_types(series.dtype, torch.float32))
+    return ((sums[..., width:] - sums[..., :-width]) / width).to(series.dtype)
 
 
 class _PatchTransformer(nn.Module):
