@@ -15,16 +15,16 @@ import linbench
 from linbench.data import ShallowWaterDataModule
 from linbench.models import ModelSpec, swe_mlp
 
+NOISE = 0.1  # its deviation, in the inputs' units of half their range
+
 
 class FreshNoise(ShallowWaterDataModule):
-    """Inputs are in units of half their range, in which the noise's deviation is 0.1."""
-
     def __init__(self, **sizes):
         super().__init__(noise=0, **sizes)
 
     def on_after_batch_transfer(self, batch, dataloader_idx):
         inputs, targets = batch
-        return inputs + 0.1 * torch.randn_like(inputs), targets
+        return inputs + NOISE * torch.randn_like(inputs), targets
 
 
 def trained_network(spec, data, epochs, precision, folder):
@@ -55,6 +55,11 @@ def paper_protocol(data, rank):
     half_range = data.input_range.diff().view(-1, 1, 1) / 2
     baseline = linbench.fit(inputs * half_range, targets, rank=rank, affine=False, ridge=1e-6)
     return lambda inputs: baseline(inputs * half_range)
+
+
+def on_every_draw(clean, rank):
+    """White noise on the inputs acts, on average, as a ridge of its variance."""
+    return linbench.fit(*clean.split("train"), rank=rank, ridge=NOISE**2)
 
 
 @torch.no_grad()
@@ -90,6 +95,8 @@ def main():
     row("Optimal linear, the paper's protocol", paper_protocol(data, rank), data)
     ours = linbench.fit(*data.split("train"), rank=rank, ridge="auto")
     row(f"Optimal affine, automatic ridge ({ours.ridge:.2g})", ours, data)
+    if not args.fixed_noise:
+        row("Optimal affine, on every draw of the noise", on_every_draw(lessons, rank), data)
 
 
 if __name__ == "__main__":

@@ -73,5 +73,5 @@ def test_real_market(real_data):
 
 def test_shallow_water_resumes():
     first, again = (re.findall(r"^\| .*", quick("paper_swe"), re.MULTILINE) for _ in range(2))
-    assert (len(first), again) == (4, first)
+    assert (len(first), again) == (5, first)
     assert "The paper's network" in first[1]
