@@ -142,12 +142,14 @@ QUICK = {
 }
 
 
-def quiet_trainer(callback):
+def quiet_trainer(*callbacks, epochs=1):
     for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
         logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
     quiet = {f"enable_{it}": False for it in ("progress_bar", "model_summary", "checkpointing")}
-    return lightning.Trainer(max_epochs=1, callbacks=[callback], logger=False, devices=1, **quiet)
+    return lightning.Trainer(
+        max_epochs=epochs, callbacks=[*callbacks], logger=False, devices=1, **quiet
+    )
 
 
 def tested(module, rank):

@@ -5,17 +5,16 @@ change in the machine's speed meets both. Each validates after every epoch.
 """
 
 import argparse
-import logging
 import multiprocessing
 import resource
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 from unittest.mock import patch
 
 import lightning
 import torch
+from challengers import quiet_trainer
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -119,13 +118,7 @@ class Result(NamedTuple):
 
 
 def fit(work, callbacks, epochs):
-    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
-        logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="lightning")
-    quiet = {f"enable_{it}": False for it in ("progress_bar", "model_summary", "checkpointing")}
-    trainer = lightning.Trainer(
-        max_epochs=epochs, callbacks=callbacks, logger=False, devices=1, **quiet
-    )
+    trainer = quiet_trainer(*callbacks, epochs=epochs)
     train = DataLoader(TensorDataset(*work.train), work.batch_size, shuffle=True)
     trainer.fit(work.system, train, DataLoader(TensorDataset(*work.val), work.batch_size))
     return float(trainer.callback_metrics["val_loss"])

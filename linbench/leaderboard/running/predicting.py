@@ -64,7 +64,7 @@ def _in_batches(model: nn.Module, split: Split, size: int) -> Predicted:
     outputs, ranks = [], []
     for seed, (inputs, targets) in enumerate(zip(*(s.split(size) for s in split), strict=True)):
         with _forgetting(model, seed):
-            output, rank = traced_call(_forward, model, _copy_for(model, inputs))
+            output, rank = traced_call(forward, model, _copy_for(model, inputs))
         outputs.append(_finite(_output(output, targets.shape), "The model's predictions"))
         ranks.append(rank)
     return Predicted(torch.cat(outputs), max(filter(None, ranks)) if all(ranks) else None)
@@ -116,7 +116,7 @@ def _probe(model: nn.Module, split: Split, others: Tensor, number: int) -> tuple
     return swap, repeat
 
 
-def _forward(module: nn.Module, inputs: Tensor) -> Tensor:
+def forward(module: nn.Module, inputs: Tensor) -> Tensor:
     return module(inputs)
 
 

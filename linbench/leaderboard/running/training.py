@@ -28,6 +28,7 @@ from linbench.callback.callback import OptimalBaselineCallback
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError
 from linbench.leaderboard.results.result import Settings
+from linbench.leaderboard.running.predicting import forward
 from linbench.leaderboard.running.splits import TaskData
 
 OnEpoch = Callable[[float | None], None]  # told the validation gap
@@ -95,7 +96,7 @@ def train(
     older = isinstance(model, pytorch_lightning.LightningModule)
     namespace = pytorch_lightning if older else lightning.pytorch
     comparison = OptimalBaselineCallback(
-        baseline=baseline, rank=baseline.rank, pair=tuple, predict=_forward, verbose=False
+        baseline=baseline, rank=baseline.rank, pair=tuple, predict=forward, verbose=False
     )
     system: Any = (
         model if trains_itself(model) else _Regression(model, settings.learning_rate or 1e-3)
@@ -141,10 +142,6 @@ def _on_one_device(arguments: dict[str, Any]) -> bool:
     devices = arguments["devices"]
     one = re.fullmatch(r"1|\[\d+\]|\d+,", str(devices))
     return bool(one) and arguments.get("num_nodes", 1) == 1
-
-
-def _forward(module: nn.Module, inputs: Tensor) -> Tensor:
-    return module(inputs)
 
 
 class _OpenSplits(SplitDataModule):
