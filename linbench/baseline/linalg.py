@@ -1,4 +1,4 @@
-"""Leading singular vectors, by the cheapest method that is accurate for the matrix at hand."""
+"""Leading singular vectors, by the cheapest method that is accurate for the given matrix."""
 
 from collections.abc import Callable
 

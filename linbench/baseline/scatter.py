@@ -13,7 +13,7 @@ from linbench.baseline.samples import EPS32, EPS64, Samples, pair_hashes
 from linbench.errors import LinbenchError
 
 _CHUNK = 4096  # rows per matrix product, at least
-_BUFFER = 2**23  # numbers per matrix product, where so many are at hand
+_BUFFER = 2**23  # numbers per matrix product, where there are so many
 _KEPT = 1024  # so few samples are solved as they are, whatever their width
 _TRACKED = 20  # repeats are counted up to this many distinct samples per input feature
 

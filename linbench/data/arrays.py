@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from typing_extensions import override
 
-from linbench.data.base import SlicedDataset, Split, SplitDataModule
+from linbench.data.base import SlicedDataset, Split, SplitDataModule, float_type, held_out_shares
 from linbench.errors import LinbenchError
 from linbench.files import gaps
 from linbench.files.labelled import Labelled
@@ -62,9 +62,7 @@ class ArrayDataModule(SplitDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed, num_workers=num_workers)
-        if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-            raise LinbenchError(f"dtype is {dtype!r}; pass one such as torch.float32.")
-        self.dtype, self.mask = dtype, mask
+        self.dtype, self.mask = float_type(dtype), mask
         self._masks: dict[str, Tensor] = {}
         self._sources: dict[str, tuple[dict[str, Any], np.ndarray]] = {}
         if _is_splits(inputs) or _is_splits(targets):
@@ -240,15 +238,8 @@ def _check_same_shapes(splits: list[dict[str, Any]]) -> None:
 def _divide(
     order: np.ndarray, val_fraction: float | None, test_fraction: float | None
 ) -> dict[str, np.ndarray]:
-    val_fraction = 0.1 if val_fraction is None else val_fraction
-    test_fraction = 0.1 if test_fraction is None else test_fraction
-    if not (val_fraction >= 0 and test_fraction >= 0 and val_fraction + test_fraction < 1):
-        raise LinbenchError(
-            f"val_fraction is {val_fraction} and test_fraction is {test_fraction}. "
-            "Pass fractions of 0 or more that sum to less than 1."
-        )
-    fractions = {"val": val_fraction, "test": test_fraction}
-    held = {name: max(1, round(share * len(order))) for name, share in fractions.items() if share}
+    shares = held_out_shares(*(0.1 if it is None else it for it in (val_fraction, test_fraction)))
+    held = {name: max(1, round(share * len(order))) for name, share in shares.items()}
     sizes = {"train": len(order) - sum(held.values())} | held
     if sizes["train"] < 1:
         raise LinbenchError(

@@ -1,5 +1,6 @@
 """What every dataset shares: named splits held in memory and batched by slicing."""
 
+import numbers
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,6 +24,24 @@ def require_memory(size: int, what: str, remedy: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB of memory and this machine has "
             f"{memory / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def float_type(dtype: torch.dtype) -> torch.dtype:
+    """`dtype`, refused unless it is of floating-point numbers."""
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise LinbenchError(f"dtype is {dtype!r}; pass one such as torch.float32.")
+    return dtype
+
+
+def held_out_shares(val: float, test: float) -> dict[str, float]:
+    """The share of each held-out split, without one whose share is 0."""
+    numeric = isinstance(val, numbers.Real) and isinstance(test, numbers.Real)
+    if not (numeric and val >= 0 and test >= 0 and val + test < 1):
+        raise LinbenchError(
+            f"val_fraction is {val!r} and test_fraction is {test!r}. Pass fractions of 0 or more "
+            "that sum to less than 1."
+        )
+    return {name: share for name, share in {"val": val, "test": test}.items() if share}
 
 
 class Split(NamedTuple):

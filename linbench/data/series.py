@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 from typing_extensions import override
 
 from linbench.data.arrays import is_xarray, samples_first
-from linbench.data.base import Split, SplitDataModule, require_memory
+from linbench.data.base import Split, SplitDataModule, float_type, held_out_shares, require_memory
 from linbench.data.windows import SplitBy, split_windows, windows, windows_at
 from linbench.errors import LinbenchError
 from linbench.files import gaps
@@ -82,14 +82,13 @@ class SeriesDataModule(SplitDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed, num_workers=num_workers)
-        if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-            raise LinbenchError(f"dtype is {dtype!r}; pass one such as torch.float32.")
+        dtype = float_type(dtype)
         self.lookback, self.horizon = lookback, horizon
         wanted = [] if targets is None else _keys(targets)
         layout = Layout(sample_dim, trajectories, keep=wanted, drop=_keys(drop))
         data = gaps.with_missing(_joined(series, layout), ())
         assert data.runs is not None
-        fractions = _fractions(val_fraction, test_fraction)
+        fractions = held_out_shares(val_fraction, test_fraction)
         self._starts, training = split_windows(data.runs, lookback, horizon, fractions, split_by)
         self.split_names = tuple(self._starts)
         if gaps.has_gaps(data.values) and not mask:
@@ -159,16 +158,6 @@ def _keys(given: Key | Sequence[Key]) -> list[Key]:
     return [given] if isinstance(given, str | int | numbers.Integral) else list(given)
 
 
-def _fractions(val: float, test: float) -> dict[str, float]:
-    numeric = isinstance(val, numbers.Real) and isinstance(test, numbers.Real)
-    if not (numeric and val >= 0 and test >= 0 and val + test < 1):
-        raise LinbenchError(
-            f"val_fraction is {val!r} and test_fraction is {test!r}. Pass fractions of 0 or more "
-            "that sum to less than 1."
-        )
-    return {name: share for name, share in {"val": val, "test": test}.items() if share}
-
-
 def _joined(series: Any, layout: Layout) -> Labelled:
     """All trajectories, one after another, each in time order."""
     several = isinstance(series, list | tuple) and any(
@@ -231,7 +220,6 @@ def _stored(array: Any) -> Stored:
 
 def _scales(training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and deviation of each column, over time and over any axes after it."""
-
     axes = tuple(axis for axis in range(training.ndim) if axis != 1)
     present = np.ma.masked_invalid(training.astype(float))
     mean, std = (f(axis=axes, keepdims=True).filled(0)[0] for f in (present.mean, present.std))

@@ -1,4 +1,4 @@
-"""`simulate`: checks a request and hands it to the fastest solver at hand."""
+"""`simulate`: checks a request and hands it to the fastest solver that can run it."""
 
 import importlib.util
 import warnings
