@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
+from linbench.baseline.memory import total_memory
 from linbench.errors import LinbenchError, import_extra
 from linbench.files.formats import format_of
 from linbench.files.labelled import Labelled, Layout
@@ -247,8 +247,8 @@ def _warn_of_other_axis(
 
 
 def _require_memory(path: Path, size: int) -> None:
-    if size > (memory := psutil.virtual_memory().total):
+    if size > (memory := total_memory()):
         raise LinbenchError(
-            f"{path} would take {size / 1e9:,.1f} GB of memory and this machine has "
+            f"{path} would take {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{memory / 1e9:,.1f} GB. Save a part of it, or store the array as .npy."
         )

@@ -271,6 +271,14 @@ def test_a_size_is_refused_before_anything_is_read():
         read_array("a.h5")
 
 
+def test_a_jobs_memory_limit_counts(monkeypatch):
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("u", (10**4, 10**4), "f4", chunks=(10, 10))
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
+    with pytest.raises(LinbenchError, match=r"0\.4 GB of memory, and this process may use 0\.1 GB"):
+        read_array("a.h5")
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
