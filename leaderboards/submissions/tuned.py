@@ -1,4 +1,7 @@
-"""Two networks that bring their own training. Only validation splits informed their settings."""
+"""The board's networks, with their training. Only validation splits informed the settings.
+
+Those whose names start with `linear_` are controls: the same design with no activation.
+"""
 
 import copy
 import math
@@ -8,6 +11,7 @@ import torch
 from torch import nn
 
 import linbench
+from linbench import models
 
 
 def convolutional(spec):
@@ -16,8 +20,38 @@ def convolutional(spec):
 
 
 def warm_start(spec):
-    """Starts as the optimal linear map, and learns what that map misses."""
-    return Annealed(WarmStart(spec), lr=2e-3)
+    """Starts as the optimal dense map, and learns what that map misses."""
+    return Annealed(WarmStart(spec, nn.GELU), lr=2e-3)
+
+
+def linear_warm_start(spec):
+    """A control: warm_start with no activation."""
+    return Annealed(WarmStart(spec, nn.Identity), lr=2e-3)
+
+
+def unet(spec):
+    """The reference U-Net, with a tuned learning rate and a cosine schedule."""
+    return Annealed(models.unet(spec), lr=3e-3)
+
+
+def linear_unet(spec):
+    """A control: the U-Net with no activation."""
+    return Annealed(models.unet(spec, linear=True), lr=3e-3)
+
+
+def fno(spec):
+    """The reference Fourier neural operator, with a tuned learning rate and a cosine schedule."""
+    return Annealed(models.fno(spec), lr=3e-3)
+
+
+def patch_transformer(spec):
+    """The reference patch transformer, with a tuned learning rate and a cosine schedule."""
+    return Annealed(models.patch_transformer(spec), lr=1e-3)
+
+
+def dlinear(spec):
+    """DLinear, with a tuned learning rate and a cosine schedule. It is affine, and so a control."""
+    return Annealed(models.dlinear(spec), lr=1e-3)
 
 
 class Convolutional(nn.Module):
@@ -55,7 +89,7 @@ class Convolutional(nn.Module):
 class WarmStart(nn.Module):
     """Works on the components of a wider linear map, of which `rank` numbers get through."""
 
-    def __init__(self, spec):
+    def __init__(self, spec, activation):
         super().__init__()
         inputs, targets = spec.training_data()
         width = min(max(spec.rank, 100), inputs[0].numel(), targets[0].numel())
@@ -64,7 +98,8 @@ class WarmStart(nn.Module):
         for name in ("encoder", "decoder"):  # so that they count as parameters
             setattr(linear, name, nn.Parameter(getattr(linear, name), requires_grad=False))
         self.register_buffer("scale", linear.encode(inputs).square().sum(1).mean().sqrt() / 4)
-        self.squeeze, self.expand = correction(width, spec.rank), correction(spec.rank, width)
+        self.squeeze = correction(width, spec.rank, activation)
+        self.expand = correction(spec.rank, width, activation)
 
     def forward(self, inputs):
         wide = self.linear.encode(inputs) / self.scale
@@ -74,11 +109,11 @@ class WarmStart(nn.Module):
         return outputs.view(-1, *self.linear.output_shape)
 
 
-def correction(inputs, outputs):
+def correction(inputs, outputs, activation):
     """Zero until it is trained."""
     last = nn.Linear(256, outputs)
     nn.init.zeros_(last.weight), nn.init.zeros_(last.bias)
-    hidden = nn.Linear(inputs, 256), nn.GELU(), nn.Linear(256, 256), nn.GELU()
+    hidden = nn.Linear(inputs, 256), activation(), nn.Linear(256, 256), activation()
     return nn.Sequential(*hidden, nn.Dropout(0.1), last)
 
 

@@ -1,3 +1,8 @@
-tasks: [market/autoencode, synthetic-market/autoencode]
-models: [linear, affine, mlp, ../submissions/tuned.py:warm_start]
+tasks:
+  - market/autoencode
+  - synthetic-market/autoencode
+models:
+  - mlp
+  - ../submissions/tuned.py:warm_start
+  - ../submissions/tuned.py:linear_warm_start
 seeds: 3

@@ -1,2 +1,7 @@
-tasks: [swe/inverse, swe/forward]
-models: [../submissions/tuned.py:warm_start, linear, affine, mlp]
+tasks:
+  - swe/inverse
+  - swe/forward
+models:
+  - ../submissions/tuned.py:warm_start
+  - ../submissions/tuned.py:linear_warm_start
+epochs: 30

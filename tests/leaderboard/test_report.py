@@ -101,16 +101,26 @@ def test_the_overview_of_the_projects_board(page):
     page.goto((ROOT / "leaderboards/leaderboard.html").as_uri())
     expect(page.locator(".scorecard td.beats").first).to_be_in_viewport()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    older = page.locator(".scorecard", has_text="older, weaker baseline")
-    line = older.locator("tr", has_text="swe/inverse")
-    expect(line.locator("td.beats", has_text="mlp")).to_contain_text("unseen +3,238%")
-    expect(line).not_to_contain_text("swe_mlp")
-    line.get_by_role("link").click()
-    expect(page.get_by_label("Unchecked results")).to_contain_text("swe_mlp")
-    expect(page.get_by_role("cell", name="+3,238%", exact=True)).to_be_in_viewport(ratio=1)
-    older.get_by_role("link", name="breastmnist/denoise").click()
+    overview = page.locator(".scorecard")
+    expect(overview).not_to_contain_text("older, weaker baseline")
+    line = overview.locator("tr", has_text="swe-small/inverse")
+    expect(line.locator("td.beats .worse").first).to_contain_text("unseen +")
+    overview.get_by_role("link", name="breastmnist/denoise").first.click()
     expect(page.locator(".credit")).to_contain_text("CC BY 4.0")
-    expect(page.locator("#contest")).to_contain_text("Starts as the optimal linear map")
+    expect(page.locator("#contest")).to_contain_text("Starts as the optimal dense map")
+
+
+def test_the_overview_sets_old_and_unchecked_rows_apart(enter, cli, page):
+    enter("affine"), enter("affine", name="long", epochs=3)
+    shutil.copy(ROOT / "tests/stored/result-v1.json", "board/results")
+    cli("report", "--board", "board")
+    page.goto(Path("board/leaderboard.html").resolve().as_uri())
+    current, older = page.locator(".scorecard").all()
+    expect(older).to_contain_text("older, weaker baseline")
+    expect(older).to_contain_text("synthetic-market/autoencode")
+    expect(current.locator("thead th")).to_have_text(["Task", "affine"])
+    current.get_by_role("link").click()
+    expect(page.get_by_label("Unchecked results")).to_contain_text("long")
 
 
 def test_the_page_gives_words_links_forms_and_a_download(enter, page):
