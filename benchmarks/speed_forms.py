@@ -1,7 +1,8 @@
 """How the structured forms scale: python benchmarks/speed_forms.py [--quick] [CASE ...]
 
 Noisy three-channel images stream through a real Trainer and the callback, in a process for each
-size. The dense map is over the default memory budget at all but the quick sizes.
+size. With `--memory-gb 2`, the dense map is over the budget at all but the quick sizes, so that
+only the other forms are timed.
 """
 
 import argparse
