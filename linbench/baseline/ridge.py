@@ -26,11 +26,7 @@ def choose_ridge(route: Route, unexplained: np.ndarray, freedom: int, rank: int)
         """The share of the degrees of freedom that a fit leaves unused."""
         return max((freedom - len(targets) + slack) / max(freedom, 1), 1e-100)
 
-    sketch = None
-    if outputs > 4 * _SKETCH:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (outputs, _SKETCH))
-        sketch = signs / np.sqrt(_SKETCH)
-    whole = route.smoothing(sketch)
+    whole = route.smoothing(_sketch(outputs) if outputs > 4 * _SKETCH else None)
 
     def full_rank_error(ridge: float) -> float:
         fit = whole(ridge)
@@ -56,6 +52,12 @@ def choose_ridge(route: Route, unexplained: np.ndarray, freedom: int, rank: int)
         return (fit.residual.sum() + within) / spare(fit.slack) ** 2 + selection
 
     return _minimise(low_rank_error, route)
+
+
+def _sketch(outputs: int) -> np.ndarray:
+    """Random signs that keep lengths on average. The draws shrink to bytes first, to save room."""
+    positive = np.random.default_rng(0).integers(2, size=(outputs, _SKETCH)).astype(bool)
+    return np.where(positive, 1 / np.sqrt(_SKETCH), -1 / np.sqrt(_SKETCH))
 
 
 def _minimise(error: Callable[[float], float], route: Route) -> float:

@@ -45,22 +45,25 @@ class Spectral:
             real = values > np.einsum("j,ji,ji->i", rounding, right, right)
             self.right = right[:, real]
         self.left, self.values = left[:, real], values[real]
-        self.scores = self.left.T @ targets
+        # Keeping the scores saves time, but `memory_needed` has no room for those of wide targets.
+        self._kept = self.left.T @ targets if targets.shape[1] <= 3 * len(rows) else None
 
     def directions(self, ridge: float, count: int, total: float) -> tuple[np.ndarray, np.ndarray]:
-        whitening = np.sqrt(self.values / (self.values + ridge))
-        return linalg.leading_directions(whitening[:, None] * self.scores, count)
+        whitening = np.sqrt(self.values / (self.values + ridge))[:, None]
+        if self._kept is None:
+            return linalg.leading_directions((whitening * self.left.T) @ self.targets, count)
+        return linalg.leading_directions(whitening * self._kept, count)
 
     def regress(self, mix: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         """The ridge coefficients, a row for each column of `mix`, and what each row gains."""
-        scores, kept = self.scores @ mix, self.values / (self.values + ridge)
+        scores, kept = self._scores(mix), self.values / (self.values + ridge)
         gains, weights = (kept * (2 - kept)) @ scores**2, scores.T / (self.values + ridge)
         if self.right is None:
             return (weights @ self.left.T) @ self.rows, gains
         return (weights * np.sqrt(self.values)) @ self.right.T, gains
 
     def smoothing(self, mix: np.ndarray | None) -> Callable[[float], Smoothing]:
-        scores, outside = _mixed(self.scores, mix), 0.0
+        scores, outside = self._scores(mix), 0.0
         if unused := len(self.rows) - len(self.values):
             outside = ((_mixed(self.targets, mix) - self.left @ scores) ** 2).sum(axis=0)
         energy = scores**2
@@ -84,6 +87,12 @@ class Spectral:
 
     def moves_to(self, ridge: float) -> bool:
         return False
+
+    def _scores(self, mix: np.ndarray | None) -> np.ndarray:
+        """The mixed targets, in the basis of X's left singular vectors."""
+        if self._kept is None:
+            return self.left.T @ _mixed(self.targets, mix)
+        return _mixed(self._kept, mix)
 
 
 class Factored:

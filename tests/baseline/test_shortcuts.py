@@ -1,5 +1,7 @@
 """Work that is skipped for speed leaves the baseline as it would have been."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from linbench.baseline.forms.base import Data
 from linbench.baseline.forms.regression import Rows
 from linbench.baseline.memory import Budget
 from linbench.baseline.pairs import Pairs, Shapes
+from linbench.baseline.solver import memory_needed
 from tests.reference import assert_close
 
 
@@ -71,3 +74,18 @@ def test_sums_go_on_from_those_of_the_first_features(known):
     sums = Rows(x).sums(y, Rows(x[:, :known]).sums(y))
     assert_close(sums.xy, x.T @ y / 50)
     assert sums.yy == pytest.approx(float(y.square().sum()) / 50)
+
+
+@pytest.mark.parametrize("count", [300, 600])
+@pytest.mark.parametrize("ridge", [0.1, "auto"])
+def test_a_wide_fit_stays_within_the_memory_that_it_asks_for(ridge, count):
+    rng, width, rank = np.random.default_rng(0), 20_000, 10
+    targets = rng.normal(size=(count, 20)) @ rng.normal(size=(20, width))
+    inputs = targets + rng.normal(size=targets.shape)
+    tracemalloc.start()
+    try:
+        linbench.fit(inputs, targets, rank=rank, ridge=ridge)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.1 * 8 * memory_needed(count, width, width, rank, autoencode=False)
