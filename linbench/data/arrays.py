@@ -1,22 +1,32 @@
 """A user's own arrays as a DataModule."""
 
-import math
-import numbers
-import sys
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 from typing_extensions import override
 
-from linbench.data.base import SlicedDataset, Split, SplitDataModule, float_type, held_out_shares
+from linbench.data import containers
+from linbench.data.base import MaskedSplit, Split, SplitDataModule, float_type, held_out_shares
+from linbench.data.containers import is_xarray
 from linbench.errors import LinbenchError
-from linbench.files import gaps
+from linbench.files import cells, gaps, labels, ordering
+from linbench.files.columns import pandas_column
 from linbench.files.labelled import Labelled
+from linbench.files.messages import shown
+from linbench.files.names import RUN_AXIS_NAMES, TIME_AXIS_NAMES
+
+
+class _Side(NamedTuple):
+    """The inputs or the targets of a split: `array[rows]`. Messages call them `label`."""
+
+    label: str
+    array: Any
+    rows: np.ndarray
 
 
 class ArrayDataModule(SplitDataModule):
@@ -24,6 +34,9 @@ class ArrayDataModule(SplitDataModule):
 
     Samples lie along the first axis. The variables of an `xarray.Dataset` become channels, in
     order. Values are read, checked and copied when their split is first used.
+
+    Labels decide what belongs together. Targets with the inputs' labels in another order are
+    paired by label, and every split takes the training split's order of columns and coordinates.
 
     Args:
         inputs: One array, to be split by fractions; or the splits themselves, as in
@@ -34,9 +47,11 @@ class ArrayDataModule(SplitDataModule):
             0 leaves that split out.
         chronological: Split in order (training first, test last) instead of at random. Use it for
             time series, where a random split leaks each test sample's neighbours into training.
+            Samples with dates are sorted by them.
         sample_dim: The axis along which samples lie, by number or, in xarray data, by name.
         mask: Allow missing values, and add a third tensor to each batch that is true for the
-            targets that count. A missing value is replaced by its cell's training mean.
+            targets that count. A missing value is replaced by its cell's training mean, or by
+            its last known value if the split is `chronological`.
         dtype: The floating-point type of the batches.
         seed: Fixes the random split and the shuffling.
 
@@ -63,176 +78,157 @@ class ArrayDataModule(SplitDataModule):
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed, num_workers=num_workers)
         self.dtype, self.mask = float_type(dtype), mask
-        self._masks: dict[str, Tensor] = {}
-        self._sources: dict[str, tuple[dict[str, Any], np.ndarray]] = {}
+        self._chronological = chronological
+        self._sides: dict[str, list[_Side]] = {}  # for each split, the inputs and any targets
         if _is_splits(inputs) or _is_splits(targets):
             if val_fraction or test_fraction:
                 raise LinbenchError("Pass fractions or explicit splits, not both.")
-            for name in _split_names(inputs, targets):
-                target = None if targets is None else targets[name]
-                arrays, count = _paired(inputs[name], target, sample_dim, f"[{name!r}]")
-                self._sources[name] = arrays, np.arange(count)
-            _check_same_shapes([arrays for arrays, _ in self._sources.values()])
+            self._sides = _given_splits(inputs, targets, sample_dim)
         else:
-            arrays, count = _paired(inputs, targets, sample_dim, "")
-            rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
-            order = np.arange(count) if chronological else rng.permutation(count)
+            sides = _paired(inputs, targets, sample_dim, "")
+            if chronological:
+                order = _time_order(containers.sample_labels(inputs, sample_dim), sides[0].rows)
+            else:
+                rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
+                order = rng.permutation(sides[0].rows)
             for name, rows in _divide(order, val_fraction, test_fraction).items():
-                self._sources[name] = arrays, np.sort(rows)
-        self.split_names = tuple(self._sources)
+                rows = rows if chronological else np.sort(rows)
+                self._sides[name] = [side._replace(rows=side.rows[rows]) for side in sides]
+        self.split_names = tuple(self._sides)
+        self._one_series = chronological and not _is_splits(inputs)
 
     def indices(self, name: str) -> np.ndarray:
-        """Where each sample of a split lies in the array that it came from."""
+        """Where each sample of a split lies in the array of inputs that it came from."""
         self._check_split(name)
-        return self._sources[name][1].copy()
+        return self._sides[name][0].rows.copy()
 
     @override
     def load_split(self, name: str) -> Split:
-        arrays, rows = self._sources[name]
-        tensors = [
-            _read(each, rows, self.dtype, label, self.mask) for label, each in arrays.items()
-        ]
-        if self.mask:
-            for side, label in enumerate(arrays):
-                tensors[side], self._masks[name] = self._filled(name, side, label, tensors[side])
-        return Split(tensors[0], tensors[-1])
+        sides = self._sides[name]
+        if not self.mask:
+            tensors = [_read(side, self.dtype, gappy=False) for side in sides]
+            return Split(tensors[0], tensors[-1])
+        filled = [self._filled(name, place) for place in range(len(sides))]
+        (inputs, _), (targets, mask) = filled[0], filled[-1]
+        return MaskedSplit.of(inputs, targets, mask)
 
-    def _filled(self, name: str, side: int, label: str, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs (side 0) or targets of a split without gaps, and where they had none."""
-        arrays, rows = self._sources["train"]
+    def _filled(self, name: str, place: int) -> tuple[Tensor, Tensor]:
+        """The inputs (place 0) or targets of a split without gaps, and where they had none."""
+        needed = list(dict.fromkeys(["train", name]))
+        if self._one_series:  # a gap may reach back through every earlier split
+            needed = list(self.split_names[: self.split_names.index(name) + 1])
+        parts = [_read(self._sides[each][place], self.dtype, gappy=True) for each in needed]
+        values = torch.cat(parts).double().numpy()
         if name == "train":
-            both = values
-            gaps.report_gaps(Labelled(label, values.float().numpy(), origins=rows))
-        else:
-            training = _read(list(arrays.values())[side], rows, self.dtype, label, True)
-            both = torch.cat([training, values])
-        whole, present = gaps.filled(both.double().numpy(), slice(len(rows)))
-        own = slice(-len(values), None)
-        counted = np.ones(values.shape, bool) if present is None else present[own]
+            label, _, rows = self._sides[name][place]
+            gaps.report_gaps(Labelled(label, values, origins=rows), series=self._chronological)
+
+        runs = None
+        if self._one_series:
+            runs = np.zeros(len(values), int)
+        elif self._chronological:  # each of the user's own splits is a series
+            runs = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        whole, present = gaps.filled(values, slice(len(parts[0])), runs)
+        own = slice(-len(parts[-1]), None)
+        counted = np.ones(parts[-1].shape, bool) if present is None else present[own]
         return torch.tensor(whole[own], dtype=self.dtype), torch.tensor(counted)
-
-    @override
-    def _dataset(self, name: str) -> Dataset:
-        split = self.split(name)
-        return _Masked(split, self._masks[name]) if self.mask else SlicedDataset(split)
-
-
-class _Masked(SlicedDataset):
-    def __init__(self, split: Split, mask: Tensor) -> None:
-        super().__init__(split)
-        self.mask = mask
-
-    @override
-    def __getitem__(self, index: int | Tensor) -> Any:
-        return *super().__getitem__(index), self.mask[index]
-
-
-def is_xarray(value: Any, kind: str) -> bool:
-    xarray = sys.modules.get("xarray")  # if it was never imported, nobody holds its data
-    return xarray is not None and isinstance(value, getattr(xarray, kind))
 
 
 def _is_splits(value: Any) -> bool:
     return isinstance(value, Mapping) and not is_xarray(value, "Dataset")
 
 
-def _split_names(inputs: Any, targets: Any) -> list[str]:
-    if not _is_splits(inputs) or not (
-        targets is None or (_is_splits(targets) and set(targets) == set(inputs))
-    ):
+def _given_splits(
+    inputs: Any, targets: Any, sample_dim: str | int | None
+) -> dict[str, list[_Side]]:
+    """The user's own splits, each laid out like the training split."""
+    same_splits = targets is None or (_is_splits(targets) and set(targets) == set(inputs))
+    if not _is_splits(inputs) or not same_splits:
         raise LinbenchError("inputs and targets name different splits; give both the same keys.")
     if "train" not in inputs:
         raise LinbenchError(f"inputs has the splits {list(inputs)}; name one of them 'train'.")
-    return list(inputs)
+
+    def like_training(splits: Any, name: str, label: str) -> Any:
+        model, sample_axis = splits["train"], 1 if sample_dim in (1, -1) else 0
+        if is_xarray(model) and (dims := containers.dims_of(model)):
+            sample_axis = containers.dim_name(sample_dim or 0, dims)
+        return containers.laid_out_like(splits[name], model, f"{label}[{name!r}]", [sample_axis])
+
+    splits = {}
+    for name in inputs:
+        target = None if targets is None else like_training(targets, name, "targets")
+        splits[name] = _paired(
+            like_training(inputs, name, "inputs"), target, sample_dim, f"[{name!r}]"
+        )
+    for sides in splits.values():
+        for side, model in zip(sides, splits["train"], strict=True):
+            shape, expected = tuple(side.array.shape[1:]), tuple(model.array.shape[1:])
+            if shape != expected:
+                raise LinbenchError(
+                    f"Samples of {side.label} have shape {shape} and those of {model.label} "
+                    f"{expected}. Give every split the same shape."
+                )
+    return splits
 
 
-def _paired(
-    inputs: Any, targets: Any, sample_dim: str | int | None, suffix: str
-) -> tuple[dict[str, Any], int]:
-    """The inputs, and the targets if there are any, by the names that messages use; their count."""
-    given = {f"inputs{suffix}": inputs} | ({} if targets is None else {f"targets{suffix}": targets})
-    arrays = {label: samples_first(value, sample_dim, label) for label, value in given.items()}
-    if isinstance(sample_dim, str) and not any(is_xarray(a, "DataArray") for a in arrays.values()):
+def _paired(inputs: Any, targets: Any, sample_dim: str | int | None, suffix: str) -> list[_Side]:
+    """The inputs, and the targets if there are any, with their rows in pairs."""
+    if isinstance(sample_dim, str) and not (is_xarray(inputs) or is_xarray(targets)):
         raise LinbenchError("A name as sample_dim is for xarray data. Pass the axis's number.")
-    if sample_dim is None and hasattr(inputs, "iloc") and hasattr(targets, "iloc"):
-        _warn_of_order(inputs.index, targets.index)
-    elif targets is not None and all(is_xarray(a, "DataArray") for a in arrays.values()):
-        _warn_of_order(*(each.get_index(each.dims[0]) for each in arrays.values()))
-    counts = {label: len(array) for label, array in arrays.items()}
-    if len(set(counts.values())) > 1:
-        found = " and ".join(f"{label} has {count} samples" for label, count in counts.items())
-        raise LinbenchError(f"{found}. Pass one target per input, along the first axis.")
-    return arrays, counts[f"inputs{suffix}"]
+    array = containers.samples_first(inputs, sample_dim, f"inputs{suffix}")
+    rows = np.arange(len(array))
+    sides = [_Side(f"inputs{suffix}", array, rows)]
+    if sample_dim is None and is_xarray(array):
+        _warn_of_time_elsewhere(array, f"inputs{suffix}")
+    if targets is None:
+        return sides
+
+    target_dim = sample_dim
+    if is_xarray(array) and is_xarray(targets) and array.dims[0] in targets.dims:
+        target_dim = array.dims[0]
+    target_array = containers.samples_first(targets, target_dim, f"targets{suffix}")
+    if len(target_array) != len(array):
+        raise LinbenchError(
+            f"inputs{suffix} has {len(array)} samples and targets{suffix} has {len(target_array)} "
+            "samples. Pass one target per input, along the first axis."
+        )
+    by_label = containers.target_rows(
+        containers.sample_labels(inputs, sample_dim), containers.sample_labels(targets, target_dim)
+    )
+    return [*sides, _Side(f"targets{suffix}", target_array, rows if by_label is None else by_label)]
 
 
-def _warn_of_order(ours: Any, theirs: Any) -> None:
-    if not ours.equals(theirs) and len(ours) == len(theirs) and set(ours) == set(theirs):
+def _warn_of_time_elsewhere(array: Any, label: str) -> None:
+    """Samples lie along the first dimension. (lat, lon, time) was probably not meant so."""
+    first, *others = array.dims
+    times = [dim for dim in others if cells.word(dim) in TIME_AXIS_NAMES]
+    if times and cells.word(first) not in RUN_AXIS_NAMES | TIME_AXIS_NAMES:
         warnings.warn(
-            "inputs and targets have the same labels in different orders, but are paired by "
-            "position. Sort both alike.",
+            f"The samples of {label} are taken along {first!r}, but may lie along {times[0]!r}. "
+            "Pass sample_dim= to choose.",
             stacklevel=4,
         )
 
 
-def samples_first(value: Any, sample_dim: str | int | None, label: str) -> Any:
-    """Something with a shape that can be indexed by sample; lazy xarray data stays lazy."""
-    if is_xarray(value, "Dataset"):
-        dims = {name: variable.dims for name, variable in value.data_vars.items()}
-        if len({frozenset(each) for each in dims.values()}) != 1:
-            raise LinbenchError(
-                f"The variables of {label} have the dimensions {dims}. Select some that share "
-                "theirs, as in dataset[['u', 'v']]."
-            )
-        order = next(iter(dims.values()))
-        sample_dim = _dim_name(sample_dim, order)
-        value = value.to_dataarray().transpose(*order[:1], "variable", *order[1:])
-        if sample_dim in order:
-            value = value.transpose(sample_dim, "variable", ...)
-    if is_xarray(value, "DataArray"):
-        sample_dim = _dim_name(sample_dim, value.dims)
-        if sample_dim is not None and sample_dim not in value.dims:
-            raise LinbenchError(f"{label} has no dimension {sample_dim!r}; it has {value.dims}.")
-        value = value if sample_dim is None else value.transpose(sample_dim, ...)
-    elif not isinstance(value, Tensor | np.ma.MaskedArray):
-        try:
-            value = np.asarray(value)
-        except ValueError as error:
-            raise LinbenchError(f"{label} is ragged; give every sample the same shape.") from error
-    if value.is_complex() if isinstance(value, Tensor) else value.dtype.kind == "c":
-        raise LinbenchError(f"{label} is complex; stack its real and imaginary parts as channels.")
-    if not isinstance(value, Tensor) and value.dtype.kind not in "biuf":
-        raise LinbenchError(
-            f"{label} holds {value.dtype} values. Pass an array of numbers; for a data frame, "
-            "select the numeric columns and call to_numpy(float)."
-        )
-    if value.ndim == 0 or not math.prod(value.shape):
-        raise LinbenchError(
-            f"{label} is empty, or a single number: its shape is {tuple(value.shape)}. "
-            "Pass samples along the first axis."
-        )
-    if isinstance(sample_dim, numbers.Integral) and value.ndim > 1:
-        if not -value.ndim <= int(sample_dim) < value.ndim:
-            raise LinbenchError(f"{label} has no axis {sample_dim}; its shape is {value.shape}.")
-        move: Any = torch.movedim if isinstance(value, Tensor) else np.moveaxis
-        value = move(value, sample_dim, 0)
-    return value
-
-
-def _dim_name(sample_dim: Any, dims: tuple[Any, ...]) -> Any:
-    numbered = isinstance(sample_dim, numbers.Integral) and sample_dim in range(
-        -len(dims), len(dims)
-    )
-    return dims[sample_dim] if numbered else sample_dim
-
-
-def _check_same_shapes(splits: list[dict[str, Any]]) -> None:
-    for arrays in splits[1:]:
-        for (label, array), (first, model) in zip(arrays.items(), splits[0].items(), strict=True):
-            if tuple(array.shape[1:]) != tuple(model.shape[1:]):
-                raise LinbenchError(
-                    f"Samples of {label} have shape {tuple(array.shape[1:])} and those of {first} "
-                    f"{tuple(model.shape[1:])}. Give every split the same shape."
-                )
+def _time_order(index: pd.Index | None, rows: np.ndarray) -> np.ndarray:
+    """`rows` in the order of the times in `index`, or as they stand if it holds none."""
+    if index is None:
+        return rows
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    found = [
+        labels.from_index(str(it.name or "index"), pandas_column("inputs", it)) for it in levels
+    ]
+    times = labels.times_of_rows(found, {})
+    if times is None:
+        if texts := [
+            repr(shown(each.values[0])) for each in found if each.values.dtype.kind == "U"
+        ]:
+            ordering.warn_of_unchecked_order("inputs", [f"labels such as {texts[0]}"])
+        return rows
+    order = ordering.forwards(times, sort=times.dtype.kind == "M")
+    if not np.array_equal(order, rows):
+        warnings.warn("inputs was not in time order, and was sorted.", stacklevel=3)
+    return order
 
 
 def _divide(
@@ -249,7 +245,9 @@ def _divide(
     return dict(zip(sizes, np.split(order, np.cumsum(list(sizes.values()))[:-1]), strict=True))
 
 
-def _read(array: Any, rows: np.ndarray, dtype: torch.dtype, label: str, gappy: bool) -> Tensor:
+def _read(side: _Side, dtype: torch.dtype, *, gappy: bool) -> Tensor:
+    """A copy of the values, which must be finite. If `gappy`, they may also be NaN."""
+    label, array, rows = side
     values = array[rows]
     if np.ma.is_masked(values):
         values = values.astype(float).filled(np.nan)
@@ -260,10 +258,9 @@ def _read(array: Any, rows: np.ndarray, dtype: torch.dtype, label: str, gappy: b
     tensor = values.detach().cpu().to(dtype).contiguous()
     bad = (tensor.isinf() if gappy else ~tensor.isfinite()).reshape(len(rows), -1).any(dim=1)
     if bad.any():
+        hint = "" if gappy else " For missing values, pass mask=True."
         raise LinbenchError(
             f"Sample {rows[bad.numpy()][0]} of {label} holds NaN, infinity, a masked value or one "
-            f"too large for {dtype}. Drop, fill or rescale such samples."
-            + " For missing values, pass mask=True."
-            * (not gappy)
+            f"too large for {dtype}. Drop, fill or rescale such samples.{hint}"
         )
     return tensor

@@ -51,20 +51,38 @@ class Split(NamedTuple):
     targets: Tensor
 
 
-class SlicedDataset(Dataset[tuple[Tensor, Tensor]]):
+class MaskedSplit(Split):
+    """A split with missing values. It unpacks to (inputs, targets), as any other does.
+
+    Attributes:
+        mask: True for the targets that were measured. `compare` scores only those.
+    """
+
+    mask: Tensor
+
+    @classmethod
+    def of(cls, inputs: Tensor, targets: Tensor, mask: Tensor) -> "MaskedSplit":
+        split = cls(inputs, targets)
+        split.mask = mask
+        return split
+
+
+class SlicedDataset(Dataset[tuple[Tensor, ...]]):
     """A split that hands a `DataLoader` a whole batch in one indexing call."""
 
     def __init__(self, split: Split) -> None:
         self.inputs, self.targets = split
+        self.mask = split.mask if isinstance(split, MaskedSplit) else None
 
     def __len__(self) -> int:
         return len(self.inputs)
 
     @override
-    def __getitem__(self, index: int | Tensor) -> tuple[Tensor, Tensor]:
-        return self.inputs[index], self.targets[index]
+    def __getitem__(self, index: int | Tensor) -> tuple[Tensor, ...]:
+        pair = self.inputs[index], self.targets[index]
+        return pair if self.mask is None else (*pair, self.mask[index])
 
-    def __getitems__(self, indices: list[int]) -> tuple[Tensor, Tensor]:
+    def __getitems__(self, indices: list[int]) -> tuple[Tensor, ...]:
         return self[torch.as_tensor(indices)]
 
 

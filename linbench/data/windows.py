@@ -1,6 +1,7 @@
 """Forecasting windows: the last steps of a series as input, and the next ones as target."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -8,6 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from linbench.errors import LinbenchError, whole_number
+from linbench.files.labelled import Labelled
+from linbench.files.messages import listed
 
 SplitBy = Literal["time", "trajectory"]
 
@@ -57,7 +60,7 @@ def owners(runs: np.ndarray, fractions: Sequence[float], by: SplitBy) -> np.ndar
 
 
 def split_windows(
-    runs: np.ndarray, lookback: int, horizon: int, fractions: Mapping[str, float], by: SplitBy
+    series: Labelled, lookback: int, horizon: int, fractions: Mapping[str, float], by: SplitBy
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Share out the windows of trajectories that follow one another in one series.
 
@@ -65,7 +68,6 @@ def split_windows(
     Its input may reach back into an earlier split, but never into another trajectory.
 
     Args:
-        runs: Each step's trajectory.
         fractions: The share of each split that follows "train", in order.
         by: Whether the shares are of each trajectory's steps, or of the trajectories.
 
@@ -73,6 +75,7 @@ def split_windows(
         The first step of each window in each split, and which steps are for training.
     """
     span = whole_number("lookback", lookback, 1) + whole_number("horizon", horizon, 1)
+    runs = series.run_numbers
     owner = owners(runs, list(fractions.values()), by)
     first = np.arange(len(runs) - span + 1)
     last = first + span - 1
@@ -88,7 +91,31 @@ def split_windows(
                 f"is {lookback} and the horizon {horizon}. Shorten them, change the share that is "
                 f"held out{', or split by trajectory' if by == 'time' and np.ptp(runs) else ''}."
             )
+    _warn_of_short_trajectories(series, starts, span, by)
     return starts, owner == 0
+
+
+def _warn_of_short_trajectories(
+    series: Labelled, starts: Mapping[str, np.ndarray], span: int, by: SplitBy
+) -> None:
+    """Name those that give no window at all, and those that are missing from one split."""
+    runs = series.run_numbers
+    everyone = np.unique(runs)
+
+    def warn(short: np.ndarray, problem: str) -> None:
+        if len(short):
+            names = (series.run_names[run] if series.run_names else run for run in short)
+            warnings.warn(
+                f"{series.source}: {len(short):,} of {len(everyone):,} trajectories {problem}: "
+                f"{listed(names)}. A window takes {span} steps; shorten it to include them.",
+                stacklevel=4,
+            )
+
+    used = np.unique(runs[np.concatenate(list(starts.values()))])
+    warn(np.setdiff1d(everyone, used), "are too short to give a window, and are left out")
+    if by == "time":
+        for name, first_steps in starts.items():
+            warn(np.setdiff1d(used, runs[first_steps]), f"give no window to the {name} part")
 
 
 def windows_at(views: Tensor, starts: np.ndarray) -> Tensor:

@@ -1,10 +1,10 @@
 """A user's own array, from any of the formats that linbench reads."""
 
-import dataclasses
 import importlib
-import math
-import warnings
-from collections.abc import Callable, Mapping
+import re
+import zipfile
+import zlib
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,28 +13,33 @@ import numpy as np
 
 from linbench.baseline.memory import total_memory
 from linbench.errors import LinbenchError, import_extra
+from linbench.files import selection
 from linbench.files.formats import format_of
 from linbench.files.labelled import Labelled, Layout
+from linbench.files.selection import Size, SizeCheck
 from linbench.files.sheets import is_workbook
 from linbench.files.stored import Stored
-from linbench.files.tables import existing, listed, read_table
+from linbench.files.tables import existing, read_table
 from linbench.storage import PathLike
 
 # Each is imported when it is needed, with the library that it rests on.
 _READERS = {
     "npy": "stored.npy_arrays",
     "npz": "stored.npz_arrays",
-    "MATLAB": "stored.matlab_arrays",
+    "MATLAB": "matlab.matlab_arrays",
     "torch": "stored.torch_arrays",
     "NetCDF-3": "groups.netcdf3_arrays",
     "HDF5": "groups.hdf5_arrays",
     "Zarr": "groups.zarr_arrays",
     "images": "images.image_arrays",
 }
-_TIME_NAMES = ("t", "tt", "time", "times", "valid_time")
-
-SizeCheck = Callable[[tuple[int, ...], int], None]
-"""Takes the shape that an array will have and the bytes that it will take, and may refuse them."""
+# How the libraries report a file that ends too soon, or whose bytes do not add up.
+_ERRORS_OF_DAMAGE = (EOFError, zipfile.BadZipFile, zlib.error)
+_WORDS_OF_DAMAGE = re.compile(
+    "truncated|corrupt|checksum|could not read bytes|greater than file size|central directory"
+    "|EOF|cannot reshape|buffer size|larger dtype",
+    re.IGNORECASE,
+)
 
 
 def parse_array_spec(spec: str) -> tuple[Path, str | None]:
@@ -72,8 +77,8 @@ def read_labelled(
     (rows, columns) of float64. Whatever the file marks as missing is NaN.
 
     Args:
-        name: The array in a file that has several, the sheet of a workbook, or the columns of any
-            other table.
+        name: The arrays in a file that has several, as `selection` describes; the sheet of a
+            workbook; or the columns of any other table.
         check: Called before the values of a binary format are read.
     """
     path, layout = existing(path, folder=True), layout or Layout()
@@ -92,10 +97,18 @@ def read_labelled(
     except MemoryError as error:
         raise LinbenchError(f"{path} does not fit in memory. Store the array as .npy.") from error
     except Exception as error:  # each library passes on whatever its parsers raise
-        cause = " ".join(str(error).split())[:200]
-        raise LinbenchError(
-            f"{path} is damaged, cut short or not in the {form} format ({cause}). Save it again."
-        ) from error
+        raise _unreadable(path, form, error) from error
+
+
+def _unreadable(path: Path, form: str, error: Exception) -> LinbenchError:
+    """A file is called damaged only on evidence. A library may also fail on a sound one."""
+    cause = " ".join(str(error).split())[:200]
+    if isinstance(error, _ERRORS_OF_DAMAGE) or _WORDS_OF_DAMAGE.search(cause):
+        return LinbenchError(f"{path} is damaged or cut short ({cause}). Save it again.")
+    return LinbenchError(
+        f"{path} could not be read as {form} ({cause}). If the program that wrote it can open it, "
+        "save the array from there as .npy or CSV."
+    )
 
 
 def has_columns(path: Path) -> bool:
@@ -105,11 +118,16 @@ def has_columns(path: Path) -> bool:
 
 
 def _read_text(path: Path, name: str | None, layout: Layout) -> Labelled:
+    from linbench.files.clean import read_clean_table
     from linbench.files.columns import from_table
 
-    sheet, columns = (None, name) if has_columns(path) else (name, None)
-    table = read_table(path, sheet=sheet, encoding=layout.encoding, decimal=layout.decimal)
-    return _oriented(from_table(table, layout, columns), layout)
+    if not has_columns(path):
+        table = read_table(path, sheet=name, encoding=layout.encoding, decimal=layout.decimal)
+        return from_table(table, layout, None)
+    if (data := read_clean_table(path, layout, name)) is not None:
+        return data
+    table = read_table(path, encoding=layout.encoding, decimal=layout.decimal)
+    return from_table(table, layout, name)
 
 
 def _read_parquet(
@@ -118,18 +136,12 @@ def _read_parquet(
     from linbench.files.columns import from_frame
 
     with import_extra("pyarrow.parquet", "parquet").ParquetFile(path) as file:
-        shape = file.metadata.num_rows, file.metadata.num_columns
+        size = Size([file.metadata.num_rows], file.metadata.num_columns, 8)
         if check and name is None:
-            check(shape, 8 * math.prod(shape))
-        _require_memory(path, 8 * math.prod(shape))
+            check(size)
+        _require_memory(path, size.nbytes)
         frame = file.read(use_pandas_metadata=True).to_pandas()
-    return _oriented(from_frame(str(path), frame, layout, name), layout)
-
-
-def _oriented(table: Labelled, layout: Layout) -> Labelled:
-    if layout.sample_dim is None or _axis(table.source, layout.sample_dim, (), 2) == 0:
-        return table
-    return Labelled(table.source, np.ascontiguousarray(table.values.T))
+    return from_frame(str(path), frame, layout, name)
 
 
 def _read_stored(
@@ -140,110 +152,14 @@ def _read_stored(
     check: SizeCheck | None,
 ) -> Labelled:
     source = f"{path}:{name}" if name else str(path)
-    stored = arrays[_choose(path, arrays, name)]
-    if not stored.shape or not math.prod(stored.shape):
-        raise LinbenchError(
-            f"{source} is empty or a single number: its shape is {stored.shape}. Save samples "
-            "along the first axis."
-        )
-    if layout.sample_dim is None:
-        _warn_of_other_axis(source, stored, arrays, layout)
-    size = stored.itemsize * math.prod(stored.shape)
+    chosen = selection.select(path, arrays, name)
+    size = selection.size_of(source, chosen, layout)
     if check:
-        axes = _leading_axes(source, stored, layout)
-        others = [length for axis, length in enumerate(stored.shape) if axis not in axes]
-        check((math.prod(stored.shape[axis] for axis in axes), *others), size)
-    _require_memory(path, size)
-    return from_stored(source, stored, layout)
-
-
-def from_stored(source: str, stored: Stored, layout: Layout) -> Labelled:
-    """Read an array, and put its samples first. Trajectories follow one another."""
-    values = stored.load()
-    if values.dtype.kind not in "biuf":
-        raise LinbenchError(
-            f"{source} holds {values.dtype} values. Save real numbers; for complex ones, stack the "
-            "real and imaginary parts."
-        )
-    axes = _leading_axes(source, stored, layout)
-    values = np.moveaxis(values, axes, range(len(axes)))
-    labels = stored.labels(stored.dims[axes[-1]]) if stored.dims else None
-    data = Labelled(source, values, labels)
-    if len(axes) == 2:
-        count, steps, *sample = values.shape
-        data = dataclasses.replace(
-            data,
-            values=values.reshape(count * steps, *sample),
-            labels=None if labels is None else np.tile(labels, count),
-            runs=np.repeat(np.arange(count), steps),
-        )
-    return data.without(layout.drop) if layout.drop else data
-
-
-def _choose(path: Path, arrays: Mapping[str, Stored], name: str | None) -> str:
-    if name is not None:
-        for spelling in (name, name.lstrip("/"), name.replace(".", "/")):
-            if spelling in arrays:
-                return spelling
-    if "" in arrays:
-        if name is not None:
-            raise LinbenchError(f"{path} holds one array, with no name. Leave out {name!r}.")
-        return ""
-    sizes = {key: math.prod(each.shape) for key, each in arrays.items() if each.shape}
-    if not sizes:
-        raise LinbenchError(f"{path} holds no arrays of numbers. Check that it is the right file.")
-    largest = max(sizes, key=sizes.__getitem__)
-    if name is None and len(sizes) == 1:
-        return largest
-    problem = "holds several arrays" if name is None else f"has no {name!r}, only"
-    shown = listed((f"{key} {arrays[key].shape}" for key in sizes), 50)
-    raise LinbenchError(f"{path} {problem}: {shown}. Name one, as in {path.name}:{largest}")
-
-
-def _leading_axes(source: str, stored: Stored, layout: Layout) -> list[int]:
-    """The axis of the trajectories, if there is one, and then that of the samples."""
-    ndim, runs = len(stored.shape), []
-    if layout.trajectories is not None:
-        runs = [_axis(source, layout.trajectories, stored.dims, ndim)]
-    samples = int(runs == [0])
-    if layout.sample_dim is not None and (ndim > 1 or stored.dims):
-        samples = _axis(source, layout.sample_dim, stored.dims, ndim)
-    if samples in runs or samples == ndim:
-        raise LinbenchError(
-            f"{source} has shape {stored.shape}, and its samples and trajectories need an axis "
-            "each. Name two different ones."
-        )
-    return [*runs, samples]
-
-
-def _axis(source: str, key: str | int, dims: tuple[str, ...], ndim: int) -> int:
-    if key in dims:
-        return dims.index(key)
-    if str(key).removeprefix("-").isdecimal() and -ndim <= int(key) < ndim:
-        return int(key) % ndim
-    names = f", or one of {dims}" if dims else ""
-    raise LinbenchError(
-        f"{source} has no dimension {key!r}; pass a number from 0 to {ndim - 1}{names}."
-    )
-
-
-def _warn_of_other_axis(
-    source: str, stored: Stored, arrays: Mapping[str, Stored], layout: Layout
-) -> None:
-    """Samples are taken along the first axis. Say so if time runs along another, or it has one."""
-    taken = _leading_axes(source, stored, layout)
-    times = [axis for axis, dim in enumerate(stored.dims) if dim.lower() in _TIME_NAMES]
-    for name, other in arrays.items():
-        if not stored.dims and name.rpartition("/")[2].lower() in _TIME_NAMES:
-            times += [axis for axis, n in enumerate(stored.shape) if n == math.prod(other.shape)]
-    if not times and not stored.dims and stored.shape[taken[-1]] == 1:  # MATLAB's row vectors
-        times = [axis for axis, length in enumerate(stored.shape) if length > 1]
-    if times and taken[-1] not in times:
-        warnings.warn(
-            f"{source}: samples are taken along axis {taken[-1]} of {stored.dims or stored.shape}, "
-            f"but may lie along axis {times[0]}. Pass --sample-dim to choose.",
-            stacklevel=4,
-        )
+        check(size)
+    _require_memory(path, size.nbytes)
+    data = selection.read(source, chosen, layout)
+    selection.check_axes(data, chosen, arrays, layout)
+    return data.without(layout.drop)
 
 
 def _require_memory(path: Path, size: int) -> None:

@@ -1,7 +1,7 @@
 """What one cell of a table says: a number, a date, nothing, or text."""
 
+import collections
 import datetime
-import functools
 import math
 import numbers
 import re
@@ -10,10 +10,12 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, Literal
 
+from linbench.files.date_spellings import spelling
+
 Kind = Literal["missing", "number", "date", "text"]
 
-_MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "none"}
-_MISSING |= {"<na>", "#n/a", "#n/a n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!"}
+MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "none"}
+MISSING |= {"<na>", "#n/a", "#n/a n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!"}
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿¢]|USD|EUR|GB[PXp]|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|BRL|MXN"
@@ -27,15 +29,6 @@ _DIGITS = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(?:[,' ]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.(\d*))?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,(\d*))?"),
 }
-
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, len(name))}
-_DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/年 ]|\. ?)(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?"
-    r"(?:[-/月 ]|[.,] ?)(\d{1,4})[.日]?"
-    r"(?:(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?[a-z/_]*(?: ?[-+][\d:]+)?)?"
-)
 
 
 def clean(text: str) -> str:
@@ -66,11 +59,22 @@ def kind(cell: Any) -> Kind:
     """What a cell looks like, whichever decimal mark and order of day and month the table has."""
     if isinstance(cell, datetime.date):
         return "date"
-    if isinstance(cell, str) and cell.casefold() in _MISSING:
+    if isinstance(cell, str) and cell.casefold() in MISSING:
         return "missing"
     if number(cell, ".") is not None or number(cell, ",") is not None:
         return "number"
-    return "date" if date_fields(str(cell)) else "text"
+    return "date" if spelling(str(cell)) else "text"
+
+
+def usual_kind(column: Iterable[Any]) -> Kind:
+    """What most cells of a column are, judged by a spread of them; 'missing' only if all are."""
+    filled = [cell for cell in column if cell != ""]
+    for sample in (filled[:: len(filled) // 25 + 1], filled):
+        counts = collections.Counter(map(kind, sample))
+        del counts["missing"]
+        if counts:
+            return max(counts, key=lambda each: (counts[each], each != "text"))
+    return "missing"
 
 
 def number(cell: Any, decimal: str) -> float | None:
@@ -82,7 +86,7 @@ def number(cell: Any, decimal: str) -> float | None:
             return float(cell)
         except ValueError:
             pass
-    if cell.casefold() in _MISSING:
+    if cell.casefold() in MISSING:
         return math.nan
     if cell.casefold() in ("true", "false"):
         return float(cell.casefold() == "true")
@@ -96,46 +100,3 @@ def number(cell: Any, decimal: str) -> float | None:
     whole = re.sub(r"\D", "", digits[1])
     exponent = int((dressed[4] or "e0")[1:]) - 2 * (dressed[6] == "%")
     return float(f"{signs}0{whole}.{digits[2] or 0}e{exponent}")
-
-
-@functools.lru_cache(maxsize=1 << 14)
-def date_fields(text: str) -> tuple[str, str, str] | None:
-    """The three fields of a written date, in order. The time of day and its zone are left out."""
-    match = _DATE.fullmatch(text.casefold())
-    if match is None or any(field.isalpha() and field not in _MONTH for field in match.groups()):
-        return None
-    return match[1], match[2], match[3]
-
-
-def date(cell: Any, order: str) -> datetime.date | None:
-    """The calendar day as written, or None. `order` ('dmy', 'mdy', 'ymd') settles what is open.
-
-    A bare number is read as YYYYMMDD, a spreadsheet's day count, or Unix time, by its size.
-    """
-    if isinstance(cell, datetime.date):
-        return datetime.date(cell.year, cell.month, cell.day)
-    try:
-        if (fields := date_fields(str(cell))) is None:
-            return _counted_date(float(cell))
-        if len(fields[0]) == 4 and fields[0].isdigit():
-            order = "ymd"
-        elif fields[0].isalpha() or fields[1].isalpha():
-            order = "mdy" if fields[0].isalpha() else "dmy"
-        year, month, day = (fields[order.index(part)] for part in "ymd")
-        if len(year) not in (2, 4):
-            return None
-        century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-        return datetime.date(century + int(year), _MONTH.get(month) or int(month), int(day))
-    except (TypeError, ValueError):
-        return None
-
-
-def _counted_date(count: float) -> datetime.date | None:
-    if 1e4 <= count < 8e4:
-        return datetime.date(1899, 12, 30) + datetime.timedelta(days=int(count))
-    if 18e6 <= count < 22e6 and count.is_integer():
-        return datetime.date.fromisoformat(str(int(count)))
-    for per_second in (1, 1e3):
-        if 1e8 <= count / per_second < 5e9:
-            return datetime.datetime.fromtimestamp(count / per_second, datetime.UTC).date()
-    return None

@@ -50,7 +50,7 @@ _UNREAD: dict[str, tuple[tuple[bytes, ...], str, str]] = {
         "Convert it: pandas.read_feather(IN).to_parquet('OUT.parquet')",
     ),
     "a FITS file": ((b"SIMPLE  =",), ".fits", f"{_SAVE} astropy.io.fits.getdata."),
-    "a NIfTI file": ((), ".nii .nii.gz", f"{_SAVE} nibabel.load."),
+    "a NIfTI file": ((), ".nii", f"{_SAVE} nibabel.load."),
     "a DICOM file": ((), ".dcm", f"{_SAVE} pydicom.dcmread."),
     "a VTK file": ((b"# vtk",), ".vtk .vtu .vti", f"{_SAVE} pyvista.read."),
     "a WAV file": ((), ".wav", f"{_SAVE} scipy.io.wavfile.read."),
@@ -59,6 +59,23 @@ _UNREAD: dict[str, tuple[tuple[bytes, ...], str, str]] = {
     "a Stata file": ((), ".dta", "Convert it: pandas.read_stata(IN).to_csv('OUT.csv')"),
     "an R data file": ((), ".rds .rda .rdata", "Save the table from R with write.csv."),
     "an OpenDocument file": ((), ".ods", "Save it as xlsx or CSV."),
+    "a Monash forecasting file (TSF)": (
+        (),
+        ".tsf",
+        "Save it as CSV with a row for each series and step, and pass --trajectories.",
+    ),
+    "an sktime file": ((b"@problemName",), ".ts", f"{_SAVE} sktime.datasets.load_from_tsfile."),
+    "a LIBSVM file": ((), ".libsvm .svm .svmlight", f"{_SAVE} sklearn's load_svmlight_file."),
+    "a Matrix Market file": ((b"%%MatrixMarket",), ".mtx", f"{_SAVE} scipy.io.mmread."),
+    "a JCAMP-DX file": ((b"##TITLE=",), ".jdx", f"{_SAVE} jcamp."),
+    "a mesh file": (
+        (b"ply\n", b"ply\r", b"$MeshFormat"),
+        ".obj .ply .stl .msh",
+        f"{_SAVE} meshio.",
+    ),
+    "an SQLite database": ((b"SQLite format 3",), "", "Export the table as CSV."),
+    "a Git LFS pointer": ((b"version https://git-lfs",), "", "Fetch the data: git lfs pull"),
+    "an archive": ((b"\xfd7zXZ", b"7z\xbc\xaf"), ".bz2 .xz .zst .7z .rar .tar .tgz", "Unpack it."),
     "a zipped Zarr store": ((), ".zarr.zip", "Unpack it, and name the folder."),
 }
 
@@ -78,8 +95,9 @@ def format_of(path: Path) -> str:
         member = head[30 : 30 + int.from_bytes(head[26:28], "little")]
         if ending := re.search(rb"(\.npy)$|/data\.pkl$", member):
             return "npz" if ending[1] else "torch"
+    unpacked_name = path.name.lower().removesuffix(".gz")
     for name, (magics, suffixes, remedy) in _UNREAD.items():
-        if head.startswith(magics) or path.name.lower().endswith(tuple(suffixes.split())):
+        if head.startswith(magics) or unpacked_name.endswith(tuple(suffixes.split())):
             raise LinbenchError(f"{path} is {name}, which linbench does not read. {remedy}")
     suffix = path.suffix.lower()
     if suffix == ".mat" and b"\0" in head:  # version 4 has no opening bytes of its own

@@ -1,59 +1,12 @@
 """Missing values: finding them, saying what becomes of them, and filling them for a fit."""
 
-import dataclasses
-import re
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.files.labelled import Labelled
-from linbench.files.tables import listed
-
-# Undeclared marks of a missing value: nines, the end of a type's range, or a vast size.
-_CODE = re.compile(r"-9\.99+|-99+(\.9+|\.25)?|999+(\.9+)?|99\.9+|-?3276[78]|65535|.*e\+[23]\d+")
-
-
-def with_missing(data: Labelled, codes: Sequence[float]) -> Labelled:
-    """With NaN in place of `codes`. Infinities are refused, and a likely code gets a warning."""
-    values = data.values
-    if values.dtype.kind == "b":
-        return data
-    if codes:
-        exact = np.array(codes, values.dtype if values.dtype.kind == "f" else float)
-        values = np.where(np.isin(values, exact), np.nan, values)
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    if np.isinf(low).any() or np.isinf(high).any():
-        sample = np.argwhere(np.isinf(values))[0, 0]
-        raise LinbenchError(
-            f"{data.source}, {data.where(sample)} holds an infinite value. Correct it, or pass "
-            "--missing inf to count it as missing."
-        )
-    if np.isnan(low).all():
-        raise LinbenchError(f"Every value of {data.source} is NaN or missing. Check the file.")
-    for extreme in np.unique([low, high]):
-        code = f"{extreme:.7g}"
-        if _CODE.fullmatch(code) and _is_outlier(
-            values, extreme, (low == extreme) | (high == extreme)
-        ):
-            sample = np.argwhere(values == extreme)[0, 0]
-            warnings.warn(
-                f"{data.source}, {data.where(sample)} holds {code}, which is far from the other "
-                f"values and often marks a missing one. If it does, pass --missing={extreme!s}.",
-                stacklevel=2,
-            )
-    return dataclasses.replace(data, values=values)
-
-
-def _is_outlier(values: np.ndarray, code: float, cells: np.ndarray) -> bool:
-    """Whether `code` is further from the other values of `cells` than they are from each other."""
-    for part in (values[:, cells], values):  # the second, if those cells hold nothing else
-        others = part[(part != code) & ~np.isnan(part)].astype(float)
-        if len(others):
-            low, high = np.quantile(others, [0.01, 0.99])
-            return bool(max(low - code, code - high) > high - low)
-    return False
+from linbench.files.messages import listed
 
 
 def without_blank_samples(*sides: Labelled) -> list[Labelled]:
@@ -79,8 +32,8 @@ def has_gaps(values: np.ndarray) -> bool:
     return values.dtype.kind == "f" and bool(np.isnan(values.min()))
 
 
-def report_gaps(data: Labelled) -> None:
-    """Say which cells are always missing, and how many other values are."""
+def report_gaps(data: Labelled, *, series: bool) -> None:
+    """Say which cells are always missing, how many other values are, and what fills them."""
     if not has_gaps(data.values):
         return
     missing = np.isnan(data.values).reshape(len(data.values), -1)
@@ -92,21 +45,31 @@ def report_gaps(data: Labelled) -> None:
             stacklevel=2,
         )
     if (gaps := missing[:, ~always]).any():
+        filler = "the last known value" if series else "the training mean"
         warnings.warn(
             f"{data.source}: {gaps.sum():,} of {gaps.size:,} values are missing, first in "
             f"{data.where(int(gaps.any(axis=1).argmax()))}. In a target they count for no error, "
-            "and in an input the training mean takes their place.",
+            f"and in an input {filler} takes their place.",
             stacklevel=2,
         )
 
 
 def filled(
-    values: np.ndarray, training: slice | np.ndarray
+    values: np.ndarray, training: slice | np.ndarray, runs: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values with each gap filled by its cell's mean over the samples `training`; and a mask.
+    """The values without gaps, and a mask that is true for those that count, or None if all do.
 
-    The mask is true for the values that count, and is None if all do. A cell that is missing from
-    every training sample is 0 throughout, and never counts: nothing could be learnt about it.
+    In a series, a gap takes its cell's last known value in the same trajectory. The mean would be
+    a spike, which a network learns to skip and a linear map cannot. Where there is no earlier
+    value, and among samples that are no series, a gap takes its cell's training mean.
+
+    A cell that is missing from every training sample is 0 throughout, and never counts: nothing
+    could be learnt about it.
+
+    Args:
+        values: (samples, *cells), with NaN for a gap.
+        training: Picks the training samples.
+        runs: Each sample's trajectory, if the samples are steps in time order.
     """
     if not has_gaps(values):
         return values, None
@@ -114,6 +77,19 @@ def filled(
     counts = present[training].sum(axis=0)
     if not counts.any():
         raise LinbenchError("Every training value is missing. Hold out less, or check the file.")
-    means = np.nansum(values[training], axis=0, dtype=float) / np.maximum(counts, 1)
     present &= counts > 0
-    return np.where(present, values, means.astype(values.dtype)), present
+    result = np.where(present, values, training_mean(values, training).astype(values.dtype))
+    if runs is not None:
+        has_gap = ~(present | (counts == 0)).reshape(len(values), -1).all(axis=1)
+        continues_run = np.append(False, runs[1:] == runs[:-1])
+        for step in np.flatnonzero(has_gap & continues_run):
+            result[step] = np.where(present[step], result[step], result[step - 1])
+    return result, present
+
+
+def training_mean(values: np.ndarray, training: slice | np.ndarray) -> np.ndarray:
+    """Each cell's mean over the training values that are present, or 0 if none is."""
+    part = values[training]
+    if not has_gaps(part):
+        return part.mean(axis=0, dtype=float)
+    return np.nansum(part, axis=0, dtype=float) / np.maximum((~np.isnan(part)).sum(axis=0), 1)

@@ -11,12 +11,16 @@ import numpy as np
 import xarray
 
 from linbench.errors import import_extra
+from linbench.files.labels import from_cells
 from linbench.files.stored import Arrays, Stored
 
 # What NetCDF leaves where nothing was written, unless a variable has a fill value of its own.
 _UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "u2": 65535}
 _UNWRITTEN |= {"i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid", "DIMENSION_LIST")
+_PANDAS_FRAME = "a pandas frame. Convert it: pandas.read_hdf(IN).to_parquet('OUT.parquet')"
+_RECORDS = "an array of records. Save the fields that you want as arrays of their own."
 _RAW: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 
 
@@ -29,25 +33,32 @@ def hdf5_arrays(path: Path, stack: ExitStack) -> Arrays:
     import h5py
 
     file = stack.enter_context(h5py.File(path, "r"))
+    if any("MATLAB_class" in node.attrs for node in file.values() if node is not None):
+        from linbench.files.matlab import version_73_arrays
+
+        yield from version_73_arrays(file)
+        return
     nodes: dict[str, Any] = {}
     file.visititems(nodes.__setitem__)
     arrays = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset)}
-    netcdf = ("_NCProperties", "_Netcdf4Dimid", "DIMENSION_LIST")
-    if any(mark in node.attrs for node in (file, *arrays.values()) for mark in netcdf):
-        for group in dict.fromkeys(name.rpartition("/")[0] for name in arrays):
-            yield from _variables(path, stack, group, engine="h5netcdf", phony_dims="sort")
-        return
+
+    if any(mark in node.attrs for node in (file, *arrays.values()) for mark in _NETCDF_MARKS):
+        # Plain HDF5 may attach scales to some axes only, which NetCDF does not allow.
+        with suppress(ValueError, KeyError, TypeError, AttributeError):
+            variables: dict[str, Stored] = {}
+            for group in dict.fromkeys(name.rpartition("/")[0] for name in arrays):
+                variables.update(
+                    _variables(path, stack, group, engine="h5netcdf", phony_dims="sort")
+                )
+            yield from variables.items()
+            return
     for name, node in arrays.items():
-        kind = node.attrs.get("MATLAB_class")
-        if kind is None:
+        if "pandas_type" in node.parent.attrs:  # its arrays are blocks of columns, and their labels
+            yield name.rpartition("/")[0], Stored.refused(_PANDAS_FRAME)
+        elif node.dtype.names:
+            yield name, Stored.refused(_RECORDS)
+        elif node.dtype.kind in "biufc":
             yield name, _plain(node, node.fillvalue)
-        elif not name.startswith("#") and kind not in (b"char", b"cell"):
-            yield name, _matlab(node)
-
-
-def _matlab(node: Any) -> Stored:
-    """MATLAB stores an array with its axes reversed."""
-    return Stored(node.shape[::-1], node.dtype.itemsize, lambda: node[...].T)
 
 
 def zarr_arrays(path: Path, stack: ExitStack) -> Arrays:
@@ -96,8 +107,9 @@ def _variables(path: Path, stack: ExitStack, group: str, **options: Any) -> Arra
                 decoded = xarray.decode_cf(axis, decode_timedelta=False)
             axis = axis if decoded[dim].dtype.kind == "O" else decoded
         values = axis[dim].to_numpy()
-        kind = values.dtype.kind
-        return values if kind == "M" else values.astype(float if kind in "iuf" else str)
+        if values.dtype.kind in "iuf":
+            return values.astype(float)
+        return values if values.dtype.kind == "M" else from_cells(values.astype(str), str(path))
 
     for name, variable in dataset.data_vars.items():
         dims = tuple(map(str, variable.dims))

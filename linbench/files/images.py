@@ -1,6 +1,5 @@
 """A folder of images as one array."""
 
-import re
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,8 +9,9 @@ from PIL import Image
 
 from linbench.errors import LinbenchError
 from linbench.files.formats import IMAGE_SUFFIXES
+from linbench.files.messages import listed
+from linbench.files.selection import natural_order
 from linbench.files.stored import Arrays, Stored
-from linbench.files.tables import listed
 
 
 def image_arrays(folder: Path, stack: ExitStack) -> Arrays:
@@ -49,13 +49,8 @@ def image_arrays(folder: Path, stack: ExitStack) -> Arrays:
 
 def _image_files(folder: Path) -> list[Path]:
     """In the order of their names, with 2 before 10. Those in subfolders are included."""
-
-    def natural(file: Path) -> list[str | int]:
-        parts = re.split(r"(\d+)", file.as_posix())
-        return [int(part) if place % 2 else part for place, part in enumerate(parts)]
-
     files, others = list[Path](), list[Path]()
-    for file in sorted(folder.rglob("*"), key=natural):
+    for file in sorted(folder.rglob("*"), key=lambda file: natural_order(file.as_posix())):
         if file.is_file() and not any(p.startswith(".") for p in file.relative_to(folder).parts):
             (files if file.suffix.lower() in IMAGE_SUFFIXES.split() else others).append(file)
     if not files:

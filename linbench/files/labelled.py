@@ -1,15 +1,13 @@
-"""Samples with what their file says about them, and the checks that those labels allow."""
+"""Samples with what their file says about them, and what a user says about the file."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from linbench.errors import LinbenchError
-from linbench.files import cells
-from linbench.files.tables import listed
+from linbench.files.messages import listed
 
 Key = str | int
 """A column's name; its number from 1, written as text; or its position from 0."""
@@ -21,7 +19,9 @@ class Layout:
 
     Attributes:
         sample_dim: The axis along which samples lie, by name or by number from 0.
-        trajectories: The axis, or a table's column, that tells trajectories apart.
+        trajectories: The axis, or a table's columns, that tell trajectories apart.
+        channel_dim: The axis of the channels, which becomes the first axis of each sample.
+        series: Whether the samples are steps in time, and so lie along a dimension of time.
         header: Whether a table opens with a header. A number gives its count of rows.
         index: Whether a table's first column labels its rows.
         keep: Columns that are data, though they look like dates or labels.
@@ -31,13 +31,21 @@ class Layout:
     """
 
     sample_dim: str | int | None = None
-    trajectories: Key | None = None
+    trajectories: Key | Sequence[Key] | None = None
+    channel_dim: str | int | None = None
+    series: bool = False
     header: bool | int | None = None
     index: bool | None = None
     keep: Sequence[Key] = ()
     drop: Sequence[Key] = ()
     decimal: str | None = None
     encoding: str | None = None
+
+    def column_names(self, wanted: str | None) -> set[str]:
+        """The headings that the user may have named, here or in `wanted`."""
+        keys = [*as_keys(wanted), *as_keys(self.trajectories), *self.keep, *self.drop]
+        texts = [key for key in keys if isinstance(key, str)]
+        return {*texts, *(name.strip() for text in texts for name in text.split(","))}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,21 +54,42 @@ class Labelled:
 
     Attributes:
         source: What messages call the data.
-        labels: Each sample's date, number or name.
         names: For each column, which is to say along the second axis: its place in the file, and
             its name.
+        times: Each sample's time, as datetime64 or as a number. NaT or NaN where it is unreadable.
+        keys: The other labels of the samples, such as ids and file names, by their headings.
+        run_keys: The labels that tell trajectories apart, for each sample, by their headings.
         runs: Each sample's trajectory, counted from 0.
+        run_names: What messages call each trajectory.
         lines: The line of the file that each sample is on, if it is a table.
         origins: Where each sample lay in the file, if they have been picked or sorted since.
     """
 
     source: str
     values: np.ndarray
-    labels: np.ndarray | None = None
+    _: dataclasses.KW_ONLY
     names: Mapping[int, str] | None = None
+    times: np.ndarray | None = None
+    keys: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    run_keys: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     runs: np.ndarray | None = None
+    run_names: Sequence[str] = ()
     lines: np.ndarray | None = None
     origins: np.ndarray | None = None
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """One label for each sample: its date, or else the key that tells most samples apart."""
+        if self.times is not None and self.times.dtype.kind == "M":
+            return self.times
+        found = [each for each in (*self.keys.values(), self.times) if each is not None]
+        whole = [each for each in found if each.dtype.kind == "U" or not np.isnan(each).any()]
+        return max(whole, key=lambda each: len(np.unique(each)), default=None)
+
+    @property
+    def run_numbers(self) -> np.ndarray:
+        """`runs`, which are all 0 if there is one trajectory."""
+        return np.zeros(len(self.values), int) if self.runs is None else self.runs
 
     @property
     def columns(self) -> Mapping[int, str]:
@@ -75,10 +104,17 @@ class Labelled:
 
     def take(self, samples: np.ndarray) -> Self:
         """These samples, in this order."""
-        parts = {name: getattr(self, name) for name in ("values", "labels", "runs", "lines")}
-        taken = {name: part[samples] for name, part in parts.items() if part is not None}
-        origins = samples if self.origins is None else self.origins[samples]
-        return dataclasses.replace(self, **taken, origins=origins)
+        changes: dict[str, Any] = {"origins": samples}
+        for field in ("values", "times", "runs", "lines", "origins"):
+            if (values := getattr(self, field)) is not None:
+                changes[field] = values[samples]
+        for field in ("keys", "run_keys"):
+            changes[field] = {name: key[samples] for name, key in getattr(self, field).items()}
+        return dataclasses.replace(self, **changes)
+
+    def without_labels(self) -> Self:
+        """The samples as they stand, with nothing to sort or pair them by."""
+        return dataclasses.replace(self, times=None, keys={}, run_keys={})
 
     def only(self, keys: Iterable[Key]) -> Self:
         """These columns, in this order."""
@@ -98,6 +134,13 @@ class Labelled:
         positions = {place: position for position, place in enumerate(columns)}
         values = self.values.take([positions[place] for place in places], axis=1)
         return dataclasses.replace(self, values=values, names={p: columns[p] for p in places})
+
+
+def as_keys(given: Key | Iterable[Key] | None) -> list[Key]:
+    """No key, one key or several, as a list."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def find_columns(source: str, names: Mapping[int, str], keys: Iterable[Key]) -> list[int]:
@@ -125,87 +168,3 @@ def find_columns(source: str, names: Mapping[int, str], keys: Iterable[Key]) -> 
 def describe_columns(names: Mapping[int, str]) -> str:
     """'1 (date), 2 (load)', for a message."""
     return listed(f"{place + 1} ({name})".removesuffix(" ()") for place, name in names.items())
-
-
-def paired(inputs: Labelled, targets: Labelled) -> Labelled:
-    """The targets in the order of the inputs, by their labels if both have them."""
-    ours, theirs = inputs.labels, targets.labels
-    if ours is None or theirs is None or ours.dtype.kind != theirs.dtype.kind:
-        return targets
-    if np.array_equal(ours, theirs) or (_counts(ours) and _counts(theirs)):
-        return targets
-    if len(np.unique(ours)) == len(ours) and np.array_equal(np.sort(ours), np.sort(theirs)):
-        warnings.warn(
-            f"{targets.source} is in another order than {inputs.source}, so samples were paired "
-            "by their labels. Pass --by-position to pair them as they stand.",
-            stacklevel=2,
-        )
-        return targets.take(np.argsort(theirs)[np.argsort(np.argsort(ours))])
-    shared = min(len(ours), len(theirs))
-    if not len(differing := np.flatnonzero(ours[:shared] != theirs[:shared])):
-        return targets  # one is cut short, which their lengths show
-    first = differing[0]
-    found = (
-        f"{inputs.source}, {inputs.where(first)} is labelled {_shown(ours[first])}, but "
-        f"{targets.source}, {targets.where(first)} is labelled {_shown(theirs[first])}"
-    )
-    if np.isin(ours, theirs).any():
-        raise LinbenchError(
-            f"{found}. Give both the same labels, or pass --by-position to pair them as they stand."
-        )
-    warnings.warn(f"{found}. No label is in both, so they are paired by position.", stacklevel=2)
-    return targets
-
-
-def in_time_order(series: Labelled, remedy: str) -> Labelled:
-    """One trajectory after another, each from its first step to its last.
-
-    `remedy` is for times that repeat, and names the caller's options.
-    """
-    runs = np.zeros(len(series.values), int) if series.runs is None else series.runs
-    times = series.labels
-    if times is not None and times.dtype.kind not in "Mf":
-        times = None
-    order = grouped = np.argsort(runs, kind="stable")
-    if times is not None:
-        if times.dtype.kind == "M":  # other numbers may be names, whose order means nothing
-            order = np.lexsort((times, runs))
-        _check_steps(series, times, order, runs, remedy)
-    if not np.array_equal(order, grouped):
-        warnings.warn(f"{series.source} was not in time order, and was sorted.", stacklevel=2)
-    return series if (np.diff(order) == 1).all() else series.take(order)
-
-
-def _check_steps(
-    series: Labelled, times: np.ndarray, order: np.ndarray, runs: np.ndarray, remedy: str
-) -> None:
-    within = np.diff(runs[order]) == 0
-    steps, later = np.diff(times[order])[within].astype(float), order[1:][within]
-    if not len(steps):
-        return
-
-    def first(marked: np.ndarray) -> str:
-        sample = later[marked][0]
-        return f"{series.where(sample)} ({_shown(times[sample])})"
-
-    # A clock that is put back repeats an hour; more repeats mean that series are mixed.
-    if (steps < 0).any() or (steps == 0).mean() > 0.01:
-        raise LinbenchError(
-            f"{series.source}: time repeats or runs backwards at {first(steps <= 0)}. {remedy}"
-        )
-    if (uneven := abs(steps / np.median(steps) - 1) > 0.5).any():
-        warnings.warn(
-            f"{series.source}: {uneven.sum():,} of {len(steps):,} steps in time differ from the "
-            f"usual one, first at {first(uneven)}. Each counts as one step.",
-            stacklevel=3,
-        )
-
-
-def _counts(labels: np.ndarray) -> bool:
-    return labels.dtype.kind == "f" and cells.count_up(map(_shown, labels))
-
-
-def _shown(label: Any) -> str:
-    if isinstance(label, np.datetime64):
-        return str(np.datetime_as_string(label, unit="auto"))
-    return f"{label:.15g}" if isinstance(label, float) else str(label)

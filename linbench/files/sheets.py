@@ -54,6 +54,16 @@ def read_rows(
     path: Path, *, sheet: str | None, encoding: str | None, decimal: str | None
 ) -> tuple[list[Row], str | None]:
     """The rows that hold anything, and the delimiter, which a workbook does not have."""
+    data = unpacked_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_rows(path, data, sheet), None
+    if sheet is not None:
+        raise LinbenchError(f"{path} is not a workbook, so it has no sheet {sheet!r}. Omit it.")
+    return text_rows(path, _decode(path, data, encoding), decimal)
+
+
+def unpacked_bytes(path: Path) -> bytes:
+    """The content of a file, or of the one file that it holds if it is zipped or gzipped."""
     _check_size(path, path.stat().st_size)
     data = path.read_bytes()
     try:
@@ -62,13 +72,15 @@ def read_rows(
         elif data.startswith(b"\x1f\x8b"):
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
             _check_size(path, len(data))
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+    except RuntimeError as error:  # a password, or a kind of compression that Python lacks
+        raise LinbenchError(f"{path} cannot be unpacked ({error}). Unpack it yourself.") from error
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
         raise LinbenchError(f"{path} is damaged or cut short ({error}). Save it again.") from error
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_rows(path, data, sheet), None
-    if sheet is not None:
-        raise LinbenchError(f"{path} is not a workbook, so it has no sheet {sheet!r}. Omit it.")
-    text = _decode(path, data, encoding)
+    return data
+
+
+def text_rows(path: Path, text: str, decimal: str | None) -> tuple[list[Row], str]:
+    """The rows of delimited text that hold anything, and its delimiter."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,9 +19,11 @@ class Stored:
     """An array that `load` reads.
 
     Attributes:
-        itemsize: The bytes of memory that each value will take: 0 if the file is mapped.
+        itemsize: The bytes of each value.
         dims: The names of the axes, if the format has them.
         labels: Given the name of an axis, the label of each place along it.
+        mapped: Whether the values stay on disk until they are used.
+        refusal: If this is no array of numbers: what it is, and how to convert it.
     """
 
     shape: tuple[int, ...]
@@ -29,6 +31,26 @@ class Stored:
     load: Callable[[], np.ndarray]
     dims: tuple[str, ...] = ()
     labels: Callable[[str], np.ndarray | None] = lambda dim: None
+    mapped: bool = False
+    refusal: str | None = None
+
+    @classmethod
+    def refused(cls, refusal: str) -> Self:
+        """Something in a file that a user may take for data, and that is not read."""
+        return cls((), 0, lambda: np.empty(0), refusal=refusal)
+
+    def with_dims_first(self, dims: tuple[str, ...]) -> Self:
+        """Transposed so that its axes open with `dims`, if it has them all."""
+        if not dims or not set(dims) <= set(self.dims):
+            return self
+        order = [self.dims.index(dim) for dim in dims]
+        order += [axis for axis in range(len(self.dims)) if axis not in order]
+        return dataclasses.replace(
+            self,
+            shape=tuple(self.shape[axis] for axis in order),
+            dims=tuple(self.dims[axis] for axis in order),
+            load=lambda: self.load().transpose(order),
+        )
 
 
 Arrays = Iterator[tuple[str, Stored]]
@@ -37,7 +59,7 @@ Arrays = Iterator[tuple[str, Stored]]
 
 def npy_arrays(path: Path, stack: ExitStack) -> Arrays:
     stored = _numpy(path, lambda: path.open("rb"))
-    mapped = dataclasses.replace(stored, itemsize=0, load=lambda: np.load(path, mmap_mode="r"))
+    mapped = dataclasses.replace(stored, mapped=True, load=lambda: np.load(path, mmap_mode="r"))
     yield "", mapped if stored.itemsize else stored
 
 
@@ -66,32 +88,6 @@ def _numpy(path: Path, opened: Callable[[], Any]) -> Stored:
     return Stored(shape, 0 if dtype.hasobject else dtype.itemsize, load)
 
 
-def matlab_arrays(path: Path, stack: ExitStack) -> Arrays:
-    """Up to version 7. The fields of a struct are named as in `run/u`."""
-    import scipy.io
-    import scipy.sparse
-
-    def variable(name: str) -> Any:
-        return scipy.io.loadmat(path, variable_names=[name])[name]
-
-    def dense(name: str) -> np.ndarray:
-        value = variable(name)
-        return value.toarray() if scipy.sparse.issparse(value) else value
-
-    def fields(name: str, value: Any) -> Arrays:
-        if value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from fields(f"{name}/{field}", value.flat[0][field])
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-            yield name, Stored(value.shape, 0, lambda: value)
-
-    for name, shape, kind in scipy.io.whosmat(path):
-        if kind == "struct":
-            yield from fields(name, variable(name))
-        elif kind not in ("char", "cell", "object", "function", "opaque"):
-            yield name, Stored(shape, 4 if kind == "single" else 8, functools.partial(dense, name))
-
-
 def torch_arrays(path: Path, stack: ExitStack) -> Arrays:
     """A tensor, or tensors in dictionaries and lists. No code in the file is run."""
     import torch
@@ -108,6 +104,10 @@ def torch_arrays(path: Path, stack: ExitStack) -> Arrays:
             for key, each in value.items() if isinstance(value, Mapping) else enumerate(value):
                 yield from tensors(f"{name}/{key}".lstrip("/"), each)
 
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if any(member.endswith("/constants.pkl") for member in archive.namelist()):
+                raise LinbenchError(f"{path} is a TorchScript model, not data. Name another file.")
     try:
         content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except pickle.UnpicklingError as error:

@@ -101,11 +101,13 @@ def test_gaps_count_for_no_error_and_persistence_passes_over_them(fit):
     series[:, 0] = series[[50, 170], 1] = series[180] = np.nan
     np.save("s.npy", series)
     found = fit("s.npy", *FORECAST, "--ridge", 0, "--save", "map")
-    x, y = pairs(series, range(160, 199))
-    last = pairs(pd.DataFrame(series).ffill().to_numpy(), range(160, 199))[0][:, -1:]
-    assert found["persistence_mse"] == pytest.approx(np.nanmean((y - last) ** 2))
-    means = np.r_[0, np.nanmean(series[:160, 1:], axis=0)]
-    predictions = linbench.load("map")(np.where(np.isnan(x), means, x)).numpy()
+    y = pairs(series, range(160, 199))[1]
+    x = pairs(pd.DataFrame(series).ffill().fillna(0).to_numpy(), range(160, 199))[0]
+    assert found["persistence_mse"] == pytest.approx(np.nanmean((y - x[:, -1:]) ** 2))
+    assert found["mean_mse"] == pytest.approx(
+        np.nanmean((y[..., 1:] - np.nanmean(series[:160, 1:], axis=0)) ** 2)
+    )
+    predictions = linbench.load("map")(x).numpy()
     assert found["holdout_mse"] == pytest.approx(np.nanmean((y - predictions) ** 2))
     assert found["holdout_mse"] < found["persistence_mse"] / 2
 
@@ -179,3 +181,85 @@ def test_the_budget_is_checked_before_reading(cli, monkeypatch, more):
 def test_bad_arguments_are_refused(cli, arguments, message):
     np.save("s.npy", SERIES), pd.concat([FRAME, FRAME]).to_csv("twice.csv")
     assert message in cli("fit", *arguments.split(), status=1).err
+
+
+def long_table(**keys):
+    """A row for each combination of the keys, with a column x."""
+    frame = pd.MultiIndex.from_product(keys.values(), names=list(keys)).to_frame(index=False)
+    return frame.assign(x=np.random.default_rng(1).normal(size=len(frame)))
+
+
+SITES, DATES = ["A", "B", "C"], FRAME.index[:5]
+
+
+@pytest.mark.parametrize(
+    ("keys", "options"),
+    [
+        ({"site": SITES, "date": DATES}, []),
+        ({"site": SITES, "date": DATES}, ["--trajectories", "site"]),
+        ({"site": SITES, "kind": ["p", "q"], "date": DATES}, []),
+        ({"site": SITES, "level": [7, 3], "date": DATES}, ["--trajectories", "site,level"]),
+        ({"store_id": [7, 3, 5], "date": DATES}, []),
+        ({"site": SITES, "kind": ["p", "q"]}, []),
+    ],
+)
+def test_long_tables_are_paired_by_all_their_keys(fit, keys, options):
+    x = long_table(**keys)
+    x.assign(note="fine").to_csv("x.csv")
+    for y in (x.sample(frac=1, random_state=0), x.sort_values(x.columns[0], kind="stable")[::-1]):
+        y.assign(x=2 * y.x, note="checked").reset_index(drop=True).to_csv("y.csv")
+        found = fit("x.csv", "y.csv", *options)
+        assert (found["samples"], found["train_mse"]) == (len(x), pytest.approx(0))
+
+
+def test_keys_are_matched_by_their_values_and_steps_by_their_places(fit, cli):
+    x = long_table(site=SITES, date=DATES)
+    y = x.sort_values("site", ascending=False, kind="stable")
+    x.to_csv("x.csv", index=False), y.rename(columns={"site": "station"}).to_csv("y.csv")
+    assert fit("x.csv", "y.csv")["train_mse"] == pytest.approx(0)
+    y.drop(columns="date").to_csv("y.csv", index=False)
+    assert fit("x.csv", "y.csv", "--trajectories", "site")["train_mse"] == pytest.approx(0)
+    y.drop(columns="site").to_csv("y.csv", index=False)
+    assert "do not tell all samples apart" in fit("x.csv", "y.csv")["said"]
+    x.replace("C", "D").to_csv("y.csv", index=False)
+    assert "is labelled 2024-01-01, C" in cli("fit", "x.csv", "y.csv", status=1).err
+
+
+def test_targets_without_dates_are_sorted_with_their_inputs(fit):
+    FRAME.to_csv("x.csv"), np.save("y.npy", SERIES)
+    expected = fit("x.csv", "y.npy", *FORECAST, "--ridge", 0)["holdout_mse"]
+    FRAME[::-1].to_csv("x.csv"), np.save("y.npy", SERIES[::-1])
+    assert fit("x.csv", "y.npy", *FORECAST, "--ridge", 0)["holdout_mse"] == pytest.approx(expected)
+
+
+def test_a_forecast_says_when_nothing_shows_the_order(fit):
+    np.save("s.npy", SERIES), FRAME.to_csv("s.csv")
+    assert "No times were read" in fit("s.npy", *FORECAST, "--ridge", 0)["said"]
+    assert "No times were read" not in fit("s.csv", *FORECAST, "--ridge", 0)["said"]
+
+
+def test_groups_are_forecast_as_trajectories_with_their_channels_last(fit):
+    runs = SERIES.reshape(5, 40, 1, 3)
+    np.save("runs.npy", runs[:, :, 0])
+    with h5py.File("runs.h5", "w") as file:
+        for number, run in enumerate(runs):
+            file[f"{number:04}/data"] = run
+    options = [*FORECAST, "--ridge", 0, "--target", 3]
+    assert fit("runs.h5:*/data", "--channel-dim", -1, *options)["holdout_mse"] == pytest.approx(
+        fit("runs.npy", "--trajectories", 0, *options)["holdout_mse"]
+    )
+
+
+@pytest.mark.parametrize("arguments", [["runs.h5:a/u", "--trajectories", 0], ["runs.h5:*/u"]])
+def test_windows_are_refused_from_their_shape(cli, monkeypatch, arguments):
+    with h5py.File("runs.h5", "w") as file:
+        for group in "ab":
+            file.create_dataset(f"{group}/u", (100, 100, 1000), "f4", chunks=True)
+    monkeypatch.delattr(h5py.Dataset, "__getitem__")
+    said = cli("fit", *arguments, "--lookback", 10, "--memory-gb", 0.1, status=1).err
+    assert "windows of trajectories needs" in said
+
+
+def test_labels_that_cannot_be_compared_get_a_warning(fit):
+    FRAME.to_csv("x.csv"), FRAME.to_csv("y.csv", date_format="%j du %Y")
+    assert "their order could not be checked" in fit("x.csv", "y.csv")["said"]

@@ -91,7 +91,8 @@ def test_xarray_variables_become_channels_along_the_named_dimension():
     np.testing.assert_array_equal(
         whole(dataset, sample_dim="time"), np.stack([by_time, -by_time], 1)
     )
-    np.testing.assert_array_equal(whole(dataset), np.stack([field, -field], 1))
+    with pytest.warns(UserWarning, match="along 'x', but may lie along 'time'"):
+        np.testing.assert_array_equal(whole(dataset), np.stack([field, -field], 1))
 
 
 def test_reads_a_netcdf_file():
@@ -160,8 +161,79 @@ def test_a_mask_lets_values_be_missing():
         assert data.split("train").inputs.tolist() == [[1, 0, 2], [3, 0, 2]]
 
 
+DAYS = pd.date_range("2024-01-01", periods=20, name="day")
+FRAME = pd.DataFrame(X, DAYS, [*"abcdef"])
+
+
 @pytest.mark.parametrize("kind", [pd.DataFrame, xr.DataArray])
-def test_labels_in_another_order_get_a_warning(kind):
-    frame = pd.DataFrame(np.ones((20, 2)), pd.date_range("2024-01-01", periods=20))
-    with pytest.warns(UserWarning, match="different orders"):
-        ArrayDataModule(kind(frame), kind(frame[::-1]))
+def test_targets_in_another_order_are_paired_by_their_labels(kind):
+    with pytest.warns(UserWarning, match="paired by their labels"):
+        data = ArrayDataModule(kind(FRAME), kind(2 * FRAME.sample(frac=1, random_state=0)))
+    inputs, targets = data.split("train")
+    np.testing.assert_array_equal(targets, 2 * inputs)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_targets_a_step_later_and_renumbered_rows_keep_their_positions():
+    inputs, targets = ArrayDataModule(FRAME[:-1], FRAME[1:]).split("train")
+    np.testing.assert_array_equal(targets, inputs + 6)
+    np.testing.assert_array_equal(*ArrayDataModule(FRAME, pd.DataFrame(X)).split("train"))
+    shuffled = pd.DataFrame(X).sample(frac=1, random_state=0)
+    with pytest.warns(UserWarning, match="paired by position"):
+        inputs, targets = ArrayDataModule(shuffled, shuffled.reset_index(drop=True)).split("train")
+    np.testing.assert_array_equal(targets, inputs)
+
+
+FIELD = xr.DataArray(
+    X.reshape(20, 3, 2), {"time": DAYS.values, "lat": [0.1, 0.2, 0.3], "lon": [5, 6]}
+)
+FIELDS = xr.Dataset({"u": FIELD, "v": -FIELD})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("train", "test"),
+    [
+        (FRAME, FRAME[[*"cafebd"]]),
+        (FIELD, FIELD[:, ::-1]),
+        (FIELD, FIELD.assign_coords(lat=np.float32(FIELD.lat))[:, ::-1]),
+        (FIELD, FIELD.transpose("lon", "time", "lat")),
+        (FIELD, FIELD.assign_coords(lat=[7, 8, 9])),
+        (FIELDS, FIELDS[["v", "u"]].isel(lon=[1, 0]).transpose("lat", "lon", "time")),
+    ],
+)
+def test_every_split_is_laid_out_like_the_training_split(train, test):
+    splits = {"test": test, "train": train}
+    data = ArrayDataModule(splits, splits)
+    np.testing.assert_array_equal(data.split("test"), data.split("train"))
+
+
+@pytest.mark.parametrize(
+    ("train", "test"),
+    [(FRAME, FRAME.rename(columns={"a": "z"})), (FIELD, FIELD.assign_coords(lat=[9, 8, 7]))],
+)
+def test_labels_that_cannot_be_lined_up_get_a_warning(train, test):
+    with pytest.warns(UserWarning, match="matched by position"):
+        ArrayDataModule({"train": train, "test": test})
+
+
+def test_targets_take_their_samples_along_the_dimension_of_the_inputs():
+    inputs, targets = ArrayDataModule(FIELD, FIELD.transpose("lat", "time", "lon")).split("val")
+    np.testing.assert_array_equal(targets, inputs)
+
+
+@pytest.mark.parametrize("index", [DAYS, DAYS.strftime("%d/%m/%y"), DAYS.to_period()])
+def test_a_chronological_split_tests_on_the_latest_dates(index):
+    with pytest.warns(UserWarning, match="sorted"):
+        data = ArrayDataModule(FRAME.set_axis(index)[::-1], -X[::-1], chronological=True)
+    np.testing.assert_array_equal(data.split("test"), [X[-2:], -X[-2:]])
+    with pytest.warns(UserWarning, match="order in time could not be checked"):
+        ArrayDataModule(FRAME.set_axis(DAYS.strftime("%d janv. %Y")), chronological=True)
+
+
+def test_a_gap_in_chronological_samples_takes_the_last_known_value():
+    values = X.copy()
+    values[16:19, 0] = np.nan  # all of the validation split, and the first test sample
+    test = ArrayDataModule(values, chronological=True, mask=True).split("test")
+    assert test.inputs[:, 0].tolist() == [X[15, 0], X[19, 0]]
+    assert test.mask[:, 0].tolist() == [False, True]

@@ -78,7 +78,9 @@ def test_every_format_gives_the_array(name):
 
 @pytest.mark.parametrize(
     "name",
-    "plain.npy one.npz one.nc header.csv.gz book.xlsx v5.mat table.parquet tensor.pt".split(),
+    (
+        "plain.npy one.npz one.nc classic.nc header.csv.gz book.xlsx v5.mat table.parquet tensor.pt"
+    ).split(),
 )
 def test_a_file_cut_short_is_named(name):
     WRITERS[name](name)

@@ -12,7 +12,8 @@ from linbench.errors import LinbenchError
 
 _FILE = (
     "A table, a NumPy, NetCDF, HDF5, MATLAB, Zarr, Parquet or torch file, or a folder of images. "
-    "FILE:NAME picks an array, a sheet or a column."
+    "FILE:NAME picks an array, a sheet or columns. FILE:u,v takes arrays as channels, and "
+    "'FILE:*/u' takes one from each group as trajectories."
 )
 _COLUMNS = "By name, or by number from 1. Repeat the option, or use commas."
 
@@ -59,7 +60,10 @@ def fit(
     horizon: Annotated[int | None, Option(help="How many steps to forecast; by default 1.")] = None,
     trajectories: Annotated[
         str | None,
-        Option(metavar="COLUMN|AXIS", help="What tells several series in one file apart."),
+        Option(
+            metavar="COLUMNS|AXIS",
+            help="What tells several series in one file apart. Part columns with commas.",
+        ),
     ] = None,
     split_by: Annotated[
         SplitBy, Option(help="Hold out the end of each trajectory, or the last trajectories.")
@@ -85,6 +89,9 @@ def fit(
     ] = None,
     sample_dim: Annotated[
         str | None, Option(help="The axis of the samples, by name or by number from 0.")
+    ] = None,
+    channel_dim: Annotated[
+        str | None, Option(help="The axis of the channels, if it is not a sample's first.")
     ] = None,
     header: Annotated[bool | None, Option(help="Whether a table's first row holds names.")] = None,
     header_rows: Annotated[
@@ -132,6 +139,8 @@ def fit(
     layout = Layout(
         sample_dim=sample_dim,
         trajectories=trajectories,
+        channel_dim=channel_dim,
+        series=forecast,
         header=header if header_rows is None else header_rows,
         index=index,
         keep=keep or (),
@@ -139,14 +148,16 @@ def fit(
         decimal=decimal,
         encoding=encoding,
     )
-    dense = form == Form.DENSE and not forecast
-    source = reading.Source(layout, missing or (), by_position, forecast, dense, rank, memory_gb)
-    x, y = source.read(inputs, targets, target or ())
+    horizon = 1 if horizon is None else horizon
+    window = None if lookback is None else reading.Window(lookback, horizon)
+    limits = reading.Limits(window, form == Form.DENSE, rank, memory_gb)
+    x, y = reading.Source(layout, missing or (), by_position, limits).read(
+        inputs, targets, target or ()
+    )
     by: Any = split_by.value
     if lookback is None:
         data = splitting.as_pairs(x, y, holdout, shuffle, by)
     else:
-        horizon = 1 if horizon is None else horizon
         data = splitting.as_windows(x, y, lookback, horizon, holdout, by, memory_gb)
 
     options: dict[str, Any] = {"form": form.value, "mask": data.train.mask}

@@ -37,6 +37,7 @@ class Data:
             held-out one if there is any. Each broadcasts to its targets.
         columns: The names of the inputs' and of the targets' columns, where they have any.
         last_past: In a forecast, the targets' series over the lookback of the last scored window.
+        order_checked: In a forecast, whether the steps had times by which to check their order.
     """
 
     train: Part
@@ -44,6 +45,7 @@ class Data:
     guesses: dict[str, np.ndarray]
     columns: tuple[list[str], list[str]]
     last_past: np.ndarray | None = None
+    order_checked: bool = True
 
     @property
     def forecast(self) -> bool:
@@ -86,14 +88,13 @@ def as_windows(
     memory_gb: float | None,
 ) -> Data:
     """The last `lookback` steps of `x` are paired with the next `horizon` steps of `y`."""
-    runs = np.zeros(len(x.values), int) if x.runs is None else x.runs
+    runs = x.run_numbers
     fractions = {"held-out": fraction} if fraction else {}
-    starts, training = split_windows(runs, lookback, horizon, fractions, by)
-    inputs, targets, mask = _filled(x, y, training)
+    starts, training = split_windows(x, lookback, horizon, fractions, by)
+    inputs, targets, mask = _filled(x, y, training, runs)
     if runs[0] != runs[-1]:
         size = lookback * inputs[0].nbytes + horizon * targets[0].nbytes
-        count = sum(map(len, starts.values()))
-        Budget(memory_gb).require(count * size / 8, f"Holding {count:,} windows of trajectories")
+        require_room_for_windows(sum(map(len, starts.values())), size, memory_gb)
 
     def cut(series: np.ndarray, side: int, first: np.ndarray) -> np.ndarray:
         tensor = torch.from_numpy(np.require(series, series.dtype.newbyteorder("="), ["C", "W"]))
@@ -107,18 +108,26 @@ def as_windows(
         starts["train"] = _latest_last(starts["train"], runs)
     scored = starts["held-out" if fraction else "train"]
     guesses = {
-        "persistence": _last_known(targets, mask, scored, lookback)[:, None],
-        "training mean": targets[training].mean(axis=0, dtype=float),
+        "persistence": targets[scored + lookback - 1, None],
+        "training mean": gaps.training_mean(y.values, training),
     }
     held_out = part(scored) if fraction else None
     _require_targets(held_out, y)
     last_past = y.values[scored[-1] : scored[-1] + lookback]
-    return Data(part(starts["train"]), held_out, guesses, _columns(x, y), last_past)
+    timed = x.times is not None or y.times is not None
+    return Data(part(starts["train"]), held_out, guesses, _columns(x, y), last_past, timed)
 
 
-def _filled(x: Labelled, y: Labelled, training: slice | np.ndarray) -> Part:
-    targets, mask = gaps.filled(y.values, training)
-    return Part(targets if x is y else gaps.filled(x.values, training)[0], targets, mask)
+def require_room_for_windows(count: int, size: int, memory_gb: float | None) -> None:
+    """The windows of several trajectories are copied: `count` of them, of `size` bytes each."""
+    Budget(memory_gb).require(count * size / 8, f"Holding {count:,} windows of trajectories")
+
+
+def _filled(
+    x: Labelled, y: Labelled, training: slice | np.ndarray, runs: np.ndarray | None = None
+) -> Part:
+    targets, mask = gaps.filled(y.values, training, runs)
+    return Part(targets if x is y else gaps.filled(x.values, training, runs)[0], targets, mask)
 
 
 def _require_targets(held_out: Part | None, y: Labelled) -> None:
@@ -138,19 +147,3 @@ def _latest_last(starts: np.ndarray, runs: np.ndarray) -> np.ndarray:
     own = runs[starts]
     first, stop = np.searchsorted(own, own, "left"), np.searchsorted(own, own, "right")
     return starts[np.argsort((np.arange(len(own)) - first) / (stop - first), kind="stable")]
-
-
-def _last_known(
-    series: np.ndarray, present: np.ndarray | None, starts: np.ndarray, lookback: int
-) -> np.ndarray:
-    """Each cell's latest value in each window's input, passing over gaps."""
-    latest = series[starts + lookback - 1]
-    if present is not None:
-        unknown = ~present[starts + lookback - 1] & present.any(axis=0)
-        for step in range(lookback - 2, -1, -1):
-            if not unknown.any():
-                break
-            found = unknown & present[starts + step]
-            latest[found] = series[starts + step][found]
-            unknown &= ~found
-    return latest

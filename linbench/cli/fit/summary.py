@@ -10,7 +10,7 @@ import torch
 from linbench.baseline.model import LinearBaseline
 from linbench.baseline.pairs import chunks
 from linbench.cli.fit.splitting import Data, Part
-from linbench.files.tables import listed
+from linbench.files.messages import listed
 from linbench.metrics.errors import relative_l2, tally
 
 MAP = "linear map"
@@ -125,7 +125,10 @@ class Summary:
         inputs, targets = self.data.columns
         sides = {"Columns": inputs} if inputs == targets else {"Inputs": inputs, "Targets": targets}
         named = [f"{side}: {listed(names)}." for side, names in sides.items() if names]
-        return [first, " ".join(named)] if named else [first]
+        lines = [first, " ".join(named)] if named else [first]
+        if not self.data.order_checked:
+            lines.append("No times were read, so the steps are taken as they stand, oldest first.")
+        return lines
 
     def _by_rank(self) -> list[str]:
         rank, curves = self.baseline.rank, self.curves

@@ -6,12 +6,14 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from linbench.data.finance.days import read_days
 from linbench.data.finance.layouts import date_column
 from linbench.data.finance.prices import combine
 from linbench.data.finance.returns import MISSING_CODES
 from linbench.errors import LinbenchError
 from linbench.files import cells
-from linbench.files.tables import listed, read_table
+from linbench.files.messages import listed
+from linbench.files.tables import read_table
 from linbench.storage import PathLike
 
 _NAMES = {cells.word(name): name for name in ("Mkt-RF", "SMB", "HML", "RMW", "CMA", "RF")}
@@ -45,7 +47,7 @@ def read_fama_french(
     table.report_unused(headers)
 
     when = date_column(table)
-    dates = pd.DatetimeIndex(table.dates(when, dayfirst)).as_unit("us")
+    dates = read_days(table, when, dayfirst)
     columns = [
         i
         for i in range(len(table.kinds))

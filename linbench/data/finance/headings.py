@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from linbench.files import cells
+from linbench.files.names import DATE_NAMES
 from linbench.files.sheets import Row
-from linbench.files.tables import DATE_NAMES
 
 # In order of preference, and spelled as `cells.word` gives them.
 _PRICES = (

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from linbench.data.finance.days import read_days
 from linbench.data.finance.headings import (
     TICKER_NAMES,
     Heading,
@@ -16,7 +17,10 @@ from linbench.data.finance.headings import (
 )
 from linbench.errors import LinbenchError
 from linbench.files import cells
-from linbench.files.tables import DATE_NAMES, INDEX_NAMES, Table, listed
+from linbench.files.dates import from_digits
+from linbench.files.messages import listed
+from linbench.files.names import DATE_NAMES, INDEX_NAMES
+from linbench.files.tables import Table
 
 
 def price_series(
@@ -25,7 +29,7 @@ def price_series(
     """Prices by date, named by ticker, in the table's order. `name` is for a lone, unnamed one."""
     words = _column_words(table)
     when = date_column(table)
-    dates = pd.DatetimeIndex(table.dates(when, dayfirst)).as_unit("us")
+    dates = read_days(table, when, dayfirst)
     who = _ticker_column(table, words, dates)
     values = [
         place
@@ -132,9 +136,9 @@ def date_column(table: Table) -> int:
         )
     if found := both or dated or named:
         return found[0]
-    for place, cell in enumerate(table.grid[len(table.grid) // 2]):
-        value = cells.number(cell, ".") or 0
-        if not (place and words[place]) and 1e7 <= value < 1e8 and cells.date(value, "ymd"):
+    middle_row = np.array([cells.number(c, ".") for c in table.grid[len(table.grid) // 2]], float)
+    for place in np.flatnonzero(~np.isnat(from_digits(middle_row, 8))).tolist():
+        if place == 0 or not words[place]:
             return place
     raise LinbenchError(
         f"{table.source} has no column of dates. Give it one, named 'Date', with a day on each row."

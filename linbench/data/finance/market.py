@@ -18,7 +18,7 @@ from linbench.data.finance.prices import read_prices
 from linbench.data.finance.returns import daily_returns, given_returns, report_clipping
 from linbench.data.finance.yahoo import yahoo_prices
 from linbench.errors import LinbenchError, whole_number
-from linbench.files.tables import listed
+from linbench.files.messages import listed
 from linbench.storage import PathLike, data_folder
 
 _PAPER_FILE = "prices_paper194.csv"

@@ -12,8 +12,9 @@ import pandas as pd
 from linbench.data.finance.layouts import price_series
 from linbench.errors import LinbenchError
 from linbench.files import cells
+from linbench.files.messages import listed
 from linbench.files.sheets import SeveralSheetsError
-from linbench.files.tables import existing, frame_table, listed, read_table
+from linbench.files.tables import existing, frame_table, read_table
 from linbench.storage import PathLike
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".zip", ".gz"}

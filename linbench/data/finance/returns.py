@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from linbench.errors import LinbenchError
-from linbench.files.tables import listed
+from linbench.files.messages import listed
 
 MISSING_CODES = (-99.99, -999.0)  # in the files of the Kenneth R. French Data Library
 

@@ -18,7 +18,7 @@ from rich.progress import MofNCompleteColumn
 from linbench.data.finance.prices import combine
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError, import_extra
-from linbench.files.tables import listed
+from linbench.files.messages import listed
 from linbench.storage import write_text
 
 _PAUSES = (0, 3, 15)  # seconds before each attempt
