@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from linbench.comparison.compare import compare
     from linbench.comparison.report import Report
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 __all__ = [
     "LinbenchError",
     "LinearBaseline",

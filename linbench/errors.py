@@ -9,6 +9,10 @@ class LinbenchError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class ProbeError(LinbenchError):
+    """The model cannot be run on other inputs. The message is a clause that says why."""
+
+
 def whole_number(name: str, value: int, minimum: int) -> int:
     """`value` as an int, refused unless it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:

@@ -46,6 +46,15 @@ def test_forecasts(real_data):
     assert baseline < persistence
 
 
+def test_linear_part():
+    x = np.random.default_rng(0).normal(size=(3, 60, 20)).astype(np.float32)
+    sides = {"inputs": x, "targets": x[..., :1]}
+    splits = enumerate(("train", "val", "test"))
+    arrays = {f"{split}_{side}": it[at] for at, split in splits for side, it in sides.items()}
+    np.savez("sparse-p500-n100-0.npz", **arrays)
+    assert quick("linear_part", ".").endswith("| trails |\n")
+
+
 def test_medmnist():
     images = np.random.default_rng(0).integers(256, size=(40, 28, 28), dtype=np.uint8)
     arrays = {f"{split}_images": images for split in ("train", "val", "test")}

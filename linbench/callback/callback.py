@@ -18,7 +18,13 @@ from linbench.baseline.solver import Ridge
 from linbench.callback import beside, loop, monitors, spawning, voice
 from linbench.callback.copying import Portable, is_anonymous
 from linbench.callback.fits import Fits
-from linbench.callback.loggers import held_out_scalars, log_report, log_scalars, training_scalars
+from linbench.callback.loggers import (
+    held_out_scalars,
+    log_directly,
+    log_report,
+    log_scalars,
+    training_scalars,
+)
 from linbench.callback.observer import Observer
 from linbench.callback.padding import without_padding
 from linbench.comparison.observation import Observation, Pair
@@ -38,7 +44,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     It watches the steps that the Trainer runs anyway, and finds the input, prediction, target and
     rank in them. It logs `linbench/val_model_mse`, `val_baseline_mse`, `val_dense_mse`,
     `val_gap` and `val_difference` (`test_` likewise), `linbench/train_floor_mse` and
-    `linbench/rank`, and each side's MAE and relative L2 error.
+    `linbench/rank`, and each side's MAE and relative L2 error. If the model wins the last
+    validation of a fit, or a later one, it also logs `val_nonlinear_gap`.
 
     Args:
         form: "auto" compares with the best of several linear forms, such as a convolution.
@@ -166,6 +173,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         with self._guard("solving"):
             self._run.refresh(AFTER_TRAINING)
+        with self._guard("scoring"):
+            # A fit that stopped early did not know its last validation for the last.
+            examined = self._run.scored.examine()
+            scalars = held_out_scalars(
+                examined, loop.evaluation_loaders(trainer), ["nonlinear_gap"]
+            )
+            log_directly(trainer, self._prefix, scalars, self._scored_step)
 
     @override
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
@@ -247,6 +261,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._choose(ended=True)
         with self._guard("scoring"):
             self._run.end_evaluation(split, loaders, self._block_size)
+            if loop.position(trainer).final:
+                self._run.scored.examine()
         if self._fits.in_doubt and self._given is None and self.reports:
             self._voice.warn(voice.WHICH_FIT)
             self._run.add_note(voice.WHICH_FIT)
@@ -334,6 +350,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def _let_go(self, trainer: Any) -> None:
         self._observer.release()
         self._observer = self._new_observer()
+        self._run.scored.release()
+        self._run.evaluation.release()
         self._fits.end()
         monitors.resume(trainer, f"{self._prefix}/")
         for name in _LENT:

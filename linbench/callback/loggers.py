@@ -10,9 +10,14 @@ import torch
 
 from linbench.baseline.recipe import Baselines
 from linbench.callback.loop import logging_step
+from linbench.comparison import wording
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 
+_LOGGED = ("model_mse", "baseline_mse", "dense_mse", "gap", "difference", "nonlinear_gap")
+_COMPARISON_COLUMNS = (
+    "map rank mse gap gap_low gap_high verdict nonlinear_gap nonlinear_gap_low nonlinear_gap_high"
+).split()
 _CHARTED = 1000  # ranks, at most; W&B cuts a table off at 10,000 rows
 
 
@@ -23,33 +28,41 @@ def training_scalars(baselines: Baselines | None) -> dict[str, float]:
     return {name: float(value) for name, value in scalars.items() if value is not None}
 
 
-def held_out_scalars(reports: dict[int, Report], loaders: int) -> dict[str, float]:
+def held_out_scalars(
+    reports: dict[int, Report], loaders: int, only: list[str] | None = None
+) -> dict[str, float]:
     """The plain keys are the first loader's."""
     scalars: dict[str, float] = {}
     for loader, report in reports.items():
-        endings = [f"/dataloader_idx_{loader}"] * (loaders > 1) + [""] * (loader == 0)
-        names = "model_mse", "baseline_mse", "dense_mse", "gap", "difference"
-        for name, value in (
-            {name: getattr(report, name) for name in names} | report.measures
-        ).items():
-            if value is not None:
-                scalars |= {f"{report.split}_{name}{ending}": value for ending in endings}
+        endings = [f"/dataloader_idx_{loader}"] if loaders > 1 else []
+        if loader == 0:
+            endings.append("")
+        values = {name: getattr(report, name) for name in _LOGGED} | report.measures
+        for name in only or values:
+            if values[name] is not None:
+                scalars |= {f"{report.split}_{name}{ending}": values[name] for ending in endings}
     return scalars
 
 
 def log_scalars(module: Any, prefix: str, scalars: dict[str, float]) -> list[str]:
     """Gives the keys that were logged."""
-    named = {f"{prefix}/{name}": value for name, value in scalars.items()}
-    for key, value in named.items():
+    for name, value in scalars.items():
+        key = f"{prefix}/{name}"
         try:
             module.log(key, value, add_dataloader_idx=False, sync_dist=True, batch_size=1)
         except Exception:
             if "/dataloader_idx_" not in key:  # which early releases of Lightning reserve
                 raise
-            module.trainer.callback_metrics[key] = torch.tensor(value)
-            for logger in module.trainer.loggers:
-                logger.log_metrics({key: value}, logging_step(module.trainer))
-    return list(named)
+            log_directly(module.trainer, prefix, {name: value}, logging_step(module.trainer))
+    return [f"{prefix}/{name}" for name in scalars]
+
+
+def log_directly(trainer: Any, prefix: str, scalars: dict[str, float], step: int) -> None:
+    """For hooks and keys that `LightningModule.log` does not allow."""
+    for name, value in scalars.items():
+        trainer.callback_metrics[f"{prefix}/{name}"] = torch.tensor(value)
+        for logger in trainer.loggers:
+            logger.log_metrics({f"{prefix}/{name}": value}, step)
 
 
 def log_report(
@@ -122,14 +135,20 @@ def _prefixed(logger: Any, key: str) -> str:
 
 
 def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
-    low, high = report.interval or (None, None)
+    mean = float(report.curve[0])
+    rows: list[list[Any]] = [
+        ["model", report.rank, report.model_mse, report.gap, *(report.interval or (None, None))],
+        ["optimal linear", report.rank, report.baseline_mse, None, None, None],
+        ["training mean", 0, mean, None, None, None],
+    ]
+    judged = [
+        wording.verdict(report),
+        report.nonlinear_gap,
+        *(report.nonlinear_interval or (None, None)),
+    ]
     comparison = wandb.Table(
-        columns=["map", "rank", "mse", "gap", "gap_low", "gap_high", "verdict"],
-        data=[
-            ["model", report.rank, report.model_mse, report.gap, low, high, report.verdict],
-            ["optimal linear", report.rank, report.baseline_mse, None, None, None, None],
-            ["training mean", 0, float(report.curve[0]), None, None, None, None],
-        ],
+        columns=_COMPARISON_COLUMNS,
+        data=[rows[0] + judged, *(row + [None] * len(judged) for row in rows[1:])],
     )
     ranks = _charted_ranks(len(report.curve) - 1, report.rank)
     chart = wandb.plot.line_series(

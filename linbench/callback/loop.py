@@ -9,6 +9,7 @@ from xxhash import xxh3_64_hexdigest
 from linbench.comparison.schedule import AFTER_TRAINING, Position
 
 _SAMPLED = 64  # numbers of each parameter
+_SHARDING = ("FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy")
 
 
 def position(trainer: Any) -> Position:
@@ -17,6 +18,11 @@ def position(trainer: Any) -> Position:
     ends_epoch = trainer.is_last_batch or not trainer.validating
     last_epoch = ends_epoch and trainer.current_epoch + 1 == trainer.max_epochs
     return Position(ends_epoch, final=last_epoch or trainer.global_step == trainer.max_steps)
+
+
+def is_sharded(trainer: Any) -> bool:
+    """Whether a forward pass needs every process. Names serve both of Lightning's namespaces."""
+    return any(kind.__name__ in _SHARDING for kind in type(trainer.strategy).__mro__)
 
 
 def evaluation_loaders(trainer: Any) -> int:

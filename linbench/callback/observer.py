@@ -1,16 +1,18 @@
 """Watch one step of a Trainer, and say what it read, predicted and was scored against."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from linbench.callback import loop
 from linbench.callback.rehearsal import arguments_for, rehearse
 from linbench.callback.sources import OWN, Source, for_evaluation, for_training
 from linbench.comparison import sandbox
 from linbench.comparison.given import Given, Occasion, Predictor, given_pair
-from linbench.comparison.observation import Observation, Pair, checked_rank, observed
-from linbench.errors import LinbenchError
+from linbench.comparison.observation import Observation, Pair, checked_rank, observed, replaying
+from linbench.comparison.probe import Probe
+from linbench.errors import LinbenchError, ProbeError
 from linbench.tracing.graph import Trace
 from linbench.tracing.nested import Tap
 from linbench.tracing.rank import Predict
@@ -115,7 +117,11 @@ class Observer:
                 seen = self._traced(module, step, training, predictions, measure)
             else:
                 seen = self._paired(module, step, predictions, measure).settled()
-        return replace(seen, rank=checked_rank(self._rank, seen)) if rank else seen
+        if not rank:  # the first batch's probe serves for all
+            return seen.without_probe()
+        if seen.probe is not None:
+            seen = replace(seen, probe=_guarded(seen.probe, module))
+        return replace(seen, rank=checked_rank(self._rank, seen))
 
     def _record(self, trainer: Any, name: str, loader: int, run: Callable, args: tuple) -> Any:
         step = self._step = _Step(_STAGES[name], loader)
@@ -230,10 +236,27 @@ class Observer:
             return self._predicted(module, given, predictions, measure) if needed else seen
         if seen.weights is None:
             seen = seen.weighted(match.scored.weights, match.notes)
-        return replace(seen, predictions=match.scored.predictions, rank=match.rank)
+        seen = replace(seen, predictions=match.scored.predictions, rank=match.rank)
+        return seen.probed_by(replaying(match.probe), match.model_inputs) if predictions else seen
 
     def _predicted(self, module: Any, given: Given, predictions: bool, rank: bool) -> Observation:
-        with module.trainer.precision_plugin.forward_context():
-            return self._predictor.complete(
+        precision = module.trainer.precision_plugin.forward_context
+        with precision():
+            seen = self._predictor.complete(
                 module, given, predictions=predictions, rank=rank, compiled=bool(self._compiled)
             )
+        return replace(seen, probe=seen.probe.within(precision)) if seen.probe else seen
+
+
+def _guarded(probe: Probe, module: Any) -> Probe:
+    """The probe as the callback may use it, in any hook."""
+
+    @contextmanager
+    def guard() -> Iterator[None]:
+        # Each call would wait for the other processes, which may make another number of them.
+        if loop.is_sharded(module.trainer):
+            raise ProbeError("the model is sharded over several processes")
+        with sandbox.evaluating(module), sandbox.own_randomness(module):
+            yield
+
+    return probe.within(guard)

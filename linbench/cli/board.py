@@ -110,11 +110,12 @@ def rejudge(
     """Judge stored results against today's baseline, without training."""
     from linbench.leaderboard.rendering.words import percent
     from linbench.leaderboard.results.board import Board
+    from linbench.leaderboard.results.result import verdict_in_words
     from linbench.leaderboard.tasks import find_task
 
     def judgement(result: Any) -> str:
-        gap = "no gap" if result.gap is None else percent(result.gap)
-        return f"{result.verdict or 'no verdict'} ({gap})"
+        gap = result.deciding.gap
+        return f"{verdict_in_words(result)} ({'no gap' if gap is None else percent(gap)})"
 
     folder = Board(board)
     contents = folder.read(find_task(task).id if task and ":" in task else task)

@@ -109,7 +109,7 @@ def submit(
         return
     result = outcome.result
     value = result.model_dump(mode="json", exclude={"gallery", "sample_errors"})
-    value["file"] = str(path)
+    value |= {"conclusive": result.conclusive, "file": str(path)}
     if result.status == "ok":
         answer(_summary(folder, result, path), value, json)
         return
@@ -149,6 +149,7 @@ def sweep(
     from linbench.data.progress import progress_bar
     from linbench.leaderboard.rendering import tracking
     from linbench.leaderboard.results.board import Board
+    from linbench.leaderboard.results.result import verdict_in_words
     from linbench.leaderboard.running import sweep as sweeps
 
     folder, failed = Board(board), 0
@@ -164,7 +165,7 @@ def sweep(
             outcome = (
                 f"failed: {result.error}"
                 if result.error
-                else f"{result.verdict or 'no verdict'}, MSE {result.model_mse:.4e}"
+                else f"{verdict_in_words(result)}, MSE {result.model_mse:.4e}"
             )
             tell(f"{result.task}, {result.name}, rank {result.rank}: {outcome}")
             if wandb:

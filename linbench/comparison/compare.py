@@ -1,32 +1,30 @@
 """The callback's comparison, for a model that is already trained and has no Trainer."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from linbench.baseline.recipe import FormName, Recipe
 from linbench.baseline.samples import as_pair, check_finite, check_rank
 from linbench.baseline.solver import Ridge
 from linbench.comparison import sandbox
-from linbench.comparison.given import Given, Occasion, Predictor, given_pair
-from linbench.comparison.observation import Observation, Pair, checked_rank
+from linbench.comparison.given import Given, Occasion, given_pair
+from linbench.comparison.observation import Pair, checked_rank
 from linbench.comparison.pairs import TrainingPairs, ValidationPairs
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
+from linbench.comparison.subjects import subject_of
 from linbench.errors import LinbenchError, whole_number
 from linbench.metrics.blocks import checked_block_size
-from linbench.tracing.nested import swapped
 from linbench.tracing.rank import Predict
 from linbench.tracing.remedies import PAIR
 
 
 def compare(
-    model: nn.Module,
+    model: Any,
     train: Any,
     test: Any,
     val: Any = None,
@@ -49,12 +47,16 @@ def compare(
     The model is left as it was. The keyword arguments are those of `OptimalBaselineCallback`.
 
     Args:
+        model: An `nn.Module`, a function of a batch, an estimator with `predict`, or an array of
+            predictions for the test samples. Only a module's rank is measured: any other model
+            has full rank unless `rank` is given.
         train, test: Each an array (to autoencode), a tuple (inputs, targets) of arrays, or a
             `DataLoader` or other iterable of batches in one of those two forms.
         val: Likewise. It chooses the baseline's form. Without it, the last fifth of `train` does.
         batch_size: How many samples of an array the model gets at once.
 
     Example:
+        >>> from torch import nn
         >>> x = torch.randn(200, 8)
         >>> compare(nn.Sequential(nn.Linear(8, 2), nn.Linear(2, 8)), x[:150], x[150:]).rank
         2
@@ -64,33 +66,28 @@ def compare(
     block_size = checked_block_size(block_size)
     batch_size = whole_number("batch_size", batch_size, 1)
     recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
-    predictor, compiled = Predictor(predict), sandbox.is_compiled(model)
-
-    def observed(given: Given, *, predictions: bool, measure: bool = False) -> Observation:
-        inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, model))
-        given = replace(given, inputs=inputs)
-        return predictor.complete(
-            model, given, predictions=predictions, rank=measure, compiled=compiled
-        )
-
-    with sandbox.own_randomness(model):
+    subject = subject_of(model, predict, test)
+    with sandbox.own_randomness(subject.module):
         batches = _batches(train, "train", pair, batch_size)
-        first = observed(next(batches), predictions=False, measure=rank is None)
+        first = subject.observe(next(batches), measure_rank=rank is None)
         rank = checked_rank(rank, first)
         pairs, choosers = TrainingPairs(recipe, rank), ValidationPairs(recipe, first.sizes)
         pairs.check(first, _length(train) or len(first.inputs))
         pairs.add(first)
         for given in batches:
-            pairs.add(observed(given, predictions=False))
+            pairs.add(subject.observe(given))
         for given in [] if val is None else _batches(val, "val", pair, batch_size):
-            choosers.add(observed(given, predictions=False))
+            choosers.add(subject.observe(given))
         scorer = Scorer(recipe.solve(pairs.gathered(), choosers.gathered(), rank))
         for given in _batches(test, "test", pair, batch_size):
-            scorer.add(observed(given, predictions=True))
-    report = scorer.report("test", block_size=block_size, notes=tuple(pairs.notes))
-    if report is None:
-        raise LinbenchError("The mask leaves no test target. Make it true where a target counts.")
-    return report
+            scorer.add(subject.predict(given))
+        subject.finish()
+        report = scorer.report("test", block_size=block_size, notes=tuple(pairs.notes))
+        if report is None:
+            raise LinbenchError(
+                "The mask leaves no test target. Make it true where a target counts."
+            )
+        return scorer.examined(report)
 
 
 def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Given]:

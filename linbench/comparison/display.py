@@ -6,6 +6,8 @@ import io
 import math
 from typing import TYPE_CHECKING
 
+from linbench.comparison import wording
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -66,7 +68,7 @@ def latex_row(report: "Report", name: str, *, header: bool) -> str:
         _scientific(report.model_mse),
         _scientific(report.baseline_mse),
         _gap(report),
-        report.verdict or _ABSENT,
+        wording.verdict(report) or _ABSENT,
     ]
     headings = [_row([*map(_text, _HEADINGS)]) + r" \hline"] if header else []
     comments = [f"% {_one_line(note)}" for note in report.notes]
@@ -99,7 +101,14 @@ def _percent(value: float) -> str:
 def _gap(report: "Report") -> str:
     if report.gap is None:
         return _ABSENT
-    if report.interval is None:
-        return _percent(report.gap)
-    low, high = map(_percent, report.interval)
-    return f"{_percent(report.gap)} ({low} to {high})"
+    gap = _with_interval(report.gap, report.interval)
+    if report.nonlinear_gap is not None:
+        return f"{gap}; nonlinear {_with_interval(report.nonlinear_gap, report.nonlinear_interval)}"
+    return f"{gap}; nonlinear not examined" if wording.says_not_examined(report) else gap
+
+
+def _with_interval(gap: float, interval: tuple[float, float] | None) -> str:
+    if interval is None:
+        return _percent(gap)
+    low, high = map(_percent, interval)
+    return f"{_percent(gap)} ({low} to {high})"

@@ -21,6 +21,7 @@ class Evaluation:
         self.waiting_bytes = 0
         self._waiting: list[tuple[Observation, int]] = []
         self._team, self._earlier = team, earlier.scorers if earlier else {}
+        self._unexamined: list[int] = []
         self._skipped: Counter[int] = Counter()
 
     def add(self, seen: Observation, loader: int, baselines: Baselines | None) -> None:
@@ -68,7 +69,28 @@ class Evaluation:
             scorer = self._scorer(loader, baselines)
             if report := scorer.report(split, block_size=block_size, notes=unsound + notes):
                 self.reports[loader] = report
+                if report.difference < 0:
+                    self._unexamined.append(loader)
+                else:
+                    scorer.release()
         self._earlier, self._waiting = {}, []
+
+    def examine(self) -> dict[int, Report]:
+        """Add the nonlinear gap to each report that would say "beats". Exchanges data.
+
+        Gives the reports that gained one. Only the first call does anything.
+        """
+        loaders, self._unexamined = self._unexamined, []
+        for loader in loaders:
+            self.reports[loader] = self.scorers[loader].examined(self.reports[loader])
+        examined = {loader: self.reports[loader] for loader in loaders}
+        return {loader: it for loader, it in examined.items() if it.nonlinear_gap is not None}
+
+    def release(self) -> None:
+        """Free what `examine` needs, which includes the model."""
+        self._unexamined = []
+        for scorer in self.scorers.values():
+            scorer.release()
 
     def _scorer(self, loader: int, baselines: Baselines) -> Scorer:
         if loader not in self.scorers:

@@ -1,17 +1,19 @@
 """Observe a batch through the user's own `pair` and `predict`."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from linbench.comparison import sandbox
 from linbench.comparison.observation import Observation, Pair, checked_pair
+from linbench.comparison.probe import Inputs, Probe
 from linbench.errors import LinbenchError
 from linbench.tracing import features
 from linbench.tracing.graph import Node
@@ -89,9 +91,20 @@ class Predictor:
                 seen, sight = self._run(module, given, traced=rank or first, examined=first)
                 self._sights.setdefault(key, sight)
         sight = self._sights.setdefault(key, Sight())
+        if predictions:
+            call = partial(self._call_again, module, given, compiled)
+            reads_batch = self._predict is not None and "batch" in _parameters(self._predict)
+            seen = probed_by_calling(seen, given, call, whole_batches=reads_batch)
         if seen.weights is not None:  # a mask says what counts
             return seen
         return seen.weighted(sight.weights(None, seen.targets), sight.notes)
+
+    def _call_again(
+        self, module: nn.Module, given: Given, compiled: bool, inputs: Any, rows: int
+    ) -> Tensor:
+        with sandbox.evaluating(module), sandbox.eagerly(compiled), sandbox.scratch_state(module):
+            found = self._call(module, inputs, given.occasion)
+        return self._output(found, inputs, (rows, *given.seen.targets.shape[1:]))[0]
 
     def _run(
         self, module: nn.Module, given: Given, *, traced: bool, examined: bool
@@ -103,7 +116,7 @@ class Predictor:
         recorder.follow(given.occasion.batch if traced else None)
         with recorder.recording() if traced else nullcontext():
             found = self._call(module, inputs, given.occasion)
-        output, mask = self._output(found, inputs, seen.targets)
+        output, mask = self._output(found, inputs, seen.targets.shape)
         if traced and (node := recorder.node(output)).data and not recorder.trace.fault:
             seen = replace(seen, rank=narrowest_cut(recorder.trace, sources, [node], len(output)))
             sight = _sight(sources, node, seen) if examined else sight
@@ -126,7 +139,9 @@ class Predictor:
                 "it may also ask for the batch."
             ) from error
 
-    def _output(self, found: Any, inputs: Any, targets: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _output(
+        self, found: Any, inputs: Any, shape: tuple[int, ...]
+    ) -> tuple[Tensor, Tensor | None]:
         """The predictions in what the call returned, and the mask if there is one."""
         mask = None
         if self._predict is not None and isinstance(found, tuple | list) and len(found) == 2:
@@ -134,11 +149,47 @@ class Predictor:
         elif self._predict is None and not isinstance(found, Tensor):
             # Many models return their prediction among states, codes and their own input.
             echoes = set(map(id, _parts(inputs)))
-            fitting = [t for _, t in tensors_in(found) if t.shape == targets.shape]
+            fitting = [t for _, t in tensors_in(found) if t.shape == shape]
             fitting = [tensor for tensor in fitting if id(tensor) not in echoes]
             found = fitting[0] if len(fitting) == 1 else found
-        _check_shape(found, targets.shape)
+        check_shape(found, shape)
         return found, mask
+
+
+def probed_by_calling(
+    seen: Observation,
+    given: Given,
+    call: Callable[[Any, int], Tensor],
+    *,
+    whole_batches: bool = False,
+) -> Observation:
+    """With a probe that hands `call` other inputs, laid out as the given ones, and their count."""
+    parts, rows = _parts(given.inputs), len(seen.inputs)
+    by_sample = [part for part in parts if part.shape[:1] == (rows,)]
+
+    def probe(inputs: Inputs) -> Tensor:
+        changed = {id(part): _like(part, own) for part, own in zip(by_sample, inputs, strict=True)}
+        return call(
+            _laid_out(given.inputs, [changed.get(id(it), it) for it in parts]), len(inputs[0])
+        )
+
+    whole_batches |= len(by_sample) < len(parts)
+    return seen.probed_by(Probe(probe, rows, whole_batches), tuple(map(Tensor.detach, by_sample)))
+
+
+def _laid_out(inputs: Any, parts: list[Tensor]) -> Any:
+    """The inverse of `_parts`."""
+    if isinstance(inputs, Mapping):
+        return dict(zip(inputs, parts, strict=True))
+    if isinstance(inputs, tuple | list):
+        return getattr(inputs, "_make", type(inputs))(parts)
+    return parts[0]
+
+
+def _like(original: Tensor, values: Tensor) -> Tensor:
+    """On the original's device and in its precision. Fractions of whole numbers stay floats."""
+    inexact = original.is_floating_point() or original.is_complex()
+    return values.to(original) if inexact else values.to(original.device)
 
 
 def _parts(inputs: Any) -> list[Any]:
@@ -147,12 +198,16 @@ def _parts(inputs: Any) -> list[Any]:
     return list(inputs) if isinstance(inputs, tuple | list) else [inputs]
 
 
+def _parameters(function: Callable) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # a built-in, such as `itemgetter`
+        return []
+
+
 def _ask(name: str, function: Callable, arguments: tuple, occasion: Occasion) -> Any:
     """Call the user's function, with whatever of the occasion its further parameters name."""
-    try:
-        further = list(inspect.signature(function).parameters)[len(arguments) :]
-    except (TypeError, ValueError):  # a built-in, such as `itemgetter`
-        further = []
+    further = _parameters(function)[len(arguments) :]
     asked = {key: value for key, value in occasion._asdict().items() if key in further}
     try:
         return function(*arguments, **asked)
@@ -182,8 +237,8 @@ def _as_weights(mask: Any, targets: Tensor, source: str) -> Tensor:
     )
 
 
-def _check_shape(output: Any, wanted: torch.Size) -> None:
-    sized = isinstance(output, Tensor) and output.numel() == wanted.numel()
+def check_shape(output: Any, wanted: tuple[int, ...]) -> None:
+    sized = isinstance(output, Tensor) and output.numel() == math.prod(wanted)
     if not sized or output.shape[:1] != wanted[:1]:
         raise LinbenchError(
             f"The model gives {_worded(output)} for targets of shape {tuple(wanted)}. "

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from linbench.baseline.pairs import Shapes
 from linbench.baseline.samples import as_pair, check_rank
+from linbench.comparison.probe import Probe
 from linbench.errors import LinbenchError
+from linbench.tracing.probe import StepProbe
 from linbench.tracing.sight import LAST_STEP
 from linbench.tracing.task import Task
 
@@ -35,6 +37,8 @@ class Observation:
             the units of training, and errors are multiplied by this to be in the decoded ones.
         units: The arithmetic done on a traced target.
         notes: What the report should say about how the task was read.
+        model_inputs: What `probe` takes to give the predictions. Empty if that is just `inputs`.
+        probe: Runs the model on other inputs; None if there is no way to.
     """
 
     inputs: Tensor
@@ -47,6 +51,16 @@ class Observation:
     weights: Tensor | None = None
     scale: Tensor | None = None
     notes: tuple[str, ...] = ()
+    model_inputs: tuple[Tensor, ...] = ()
+    probe: Probe | None = None
+
+    def probed_by(self, probe: Probe | None, model_inputs: tuple[Tensor, ...]) -> "Observation":
+        only_inputs = len(model_inputs) == 1 and _same_memory(model_inputs[0], self.inputs)
+        return replace(self, probe=probe, model_inputs=() if only_inputs else model_inputs)
+
+    def without_probe(self) -> "Observation":
+        """A probe holds on to the model, and to a batch on its device."""
+        return replace(self, probe=None)
 
     def rows(self, chosen: slice | Tensor) -> "Observation":
         return self._changed(lambda values: values[chosen])
@@ -63,7 +77,7 @@ class Observation:
 
     def on_cpu(self, *, copy: bool = False) -> "Observation":
         """A GPU is waited for once: its last copy arrives only after those before it."""
-        held = self._held().values()
+        held = [*self._held().values(), *self.model_inputs]
         away = [values for values in held if not values.is_cpu]
         if not (away or copy or any(values.requires_grad for values in held)):
             return self
@@ -89,6 +103,7 @@ class Observation:
 
     def _changed(self, change: Callable[[Tensor], Tensor]) -> "Observation":
         parts: dict[str, Any] = {name: change(value) for name, value in self._held().items()}
+        parts["model_inputs"] = tuple(map(change, self.model_inputs))
         return replace(self, **{"targets": parts["inputs"]} | parts)
 
     def weighted(self, weights: Tensor | None, notes: tuple[str, ...] = ()) -> "Observation":
@@ -132,8 +147,29 @@ def observed(task: Task, *, predictions: bool) -> Observation:
         main_shape=task.main_shape,
         weights=task.scored.weights,
         scale=task.scored.scale,
-    ).settled()
+    )
+    if predictions:
+        seen = seen.probed_by(replaying(task.probe), task.model_inputs)
+    seen = seen.settled()
     return replace(seen, weights=None).weighted(seen.weights, task.notes)
+
+
+def replaying(step: StepProbe | None) -> Probe | None:
+    return None if step is None else Probe(step, step.rows, whole_batches=True)
+
+
+def concatenated(batches: list[Observation]) -> Observation:
+    """Batches whose samples have the same shapes, as one."""
+    parts: dict[str, Any] = {}
+    for name in _BY_SAMPLE:
+        held = [getattr(batch, name) for batch in batches]
+        if any(values is not None for values in held):
+            pairs = zip(held, batches, strict=True)
+            parts[name] = torch.cat(
+                [torch.ones_like(batch.targets) if own is None else own for own, batch in pairs]
+            )
+    model_inputs = zip(*(batch.model_inputs for batch in batches), strict=True)
+    return replace(batches[0], **parts, model_inputs=tuple(map(torch.cat, model_inputs)))
 
 
 def checked_rank(given: int | None, seen: Observation) -> int:
@@ -152,8 +188,11 @@ def checked_rank(given: int | None, seen: Observation) -> int:
 def checked_pair(inputs: Tensor, targets: Tensor) -> Observation:
     if inputs.is_complex() or targets.is_complex() or inputs.shape[:1] != targets.shape[:1]:
         as_pair(inputs, targets)  # which words the refusal
-    shared = (inputs.data_ptr(), inputs.stride()) == (targets.data_ptr(), targets.stride())
-    return Observation(inputs, inputs if shared and _alike(inputs, targets) else targets)
+    return Observation(inputs, inputs if _same_memory(inputs, targets) else targets)
+
+
+def _same_memory(a: Tensor, b: Tensor) -> bool:
+    return _alike(a, b) and (a.data_ptr(), a.stride()) == (b.data_ptr(), b.stride())
 
 
 def _alike(a: Tensor, b: Tensor) -> bool:

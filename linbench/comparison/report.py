@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from linbench.baseline.model import DENSE, first_rank_within
-from linbench.comparison import display
+from linbench.comparison import display, wording
 from linbench.metrics.bootstrap import gap_interval, interval_note
-from linbench.metrics.verdict import TIE, Verdict, verdict_of
+from linbench.metrics.verdict import TIE, Verdict, is_conclusive, verdict_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +51,7 @@ class Report:
     _rounding: float = field(default=0.0, repr=False)  # an MSE that is only rounding
     _block_size: int | None = field(default=None, repr=False)
     _interval_note: str | None = field(default=None, repr=False)
+    _rival_errors: np.ndarray | None = field(default=None, repr=False)  # see comparison/rival.py
 
     def __post_init__(self) -> None:
         """Put what there is to say of the interval among the notes, in place of a copy's."""
@@ -95,15 +96,42 @@ class Report:
         return gap_interval(self.model_errors, self.baseline_errors, self._block_size)
 
     @property
+    def nonlinear_gap(self) -> float | None:
+        """The gap to a blend of the baseline and the linear map inside the model.
+
+        It is the part of a win that is owed to nonlinearity. None where it was not examined, as
+        for a model that does not beat the baseline.
+        """
+        if self._rival_errors is None:
+            return None
+        rival_mse = float(self._rival_errors.mean())
+        return self.model_mse / rival_mse - 1 if rival_mse else 0.0
+
+    @cached_property
+    def nonlinear_interval(self) -> tuple[float, float] | None:
+        """The 95% interval of `nonlinear_gap`."""
+        if self._rival_errors is None:
+            return None
+        if not self._rival_errors.any():  # the model is affine, and exact
+            return 0.0, 0.0
+        return gap_interval(self.model_errors, self._rival_errors, self._block_size)
+
+    @property
     def verdict(self) -> Verdict | None:
         """The model "beats" or "trails" only if the whole interval says so; else it "ties".
 
+        It also "ties" if `nonlinear_interval` reaches zero: then a linear map does as well.
         None where there are too few samples for an interval; `notes` says so. An exact baseline or
         a model whose error is not finite needs no interval.
         """
         if not self._has_finite_gap:
             return "ties" if self.model_mse <= self._rounding else "trails"
-        return verdict_of(self.interval)
+        return verdict_of(self.interval, self.nonlinear_interval)
+
+    @property
+    def conclusive(self) -> bool:
+        """False without a verdict, and for a tie that leaves room for a difference of over 5%."""
+        return is_conclusive(self.verdict, self.interval, self.nonlinear_interval)
 
     @property
     def matching_rank(self) -> int | None:
@@ -111,13 +139,18 @@ class Report:
         return first_rank_within(self.curve, self.model_mse * (1 + TIE))
 
     def to_dict(self) -> dict[str, Any]:
-        """The scalars, the interval's two ends, the verdict and the notes."""
+        """The scalars, the intervals' ends, the verdict and the notes."""
         names = "split rank samples model_mse baseline_mse difference gap verdict matching_rank"
         values = {name: getattr(self, name) for name in names.split()}
         low, high = self.interval or (None, None)
+        nonlinear_low, nonlinear_high = self.nonlinear_interval or (None, None)
         return values | {
             "gap_low": low,
             "gap_high": high,
+            "conclusive": self.conclusive,
+            "nonlinear_gap": self.nonlinear_gap,
+            "nonlinear_gap_low": nonlinear_low,
+            "nonlinear_gap_high": nonlinear_high,
             "train_floor_mse": self.train_floor_mse,
             "ridge": self.ridge,
             "form": self.form,
@@ -129,8 +162,8 @@ class Report:
     def to_latex(self, name: str = "Model", *, header: bool = False) -> str:
         """A row for a LaTeX `tabular` of seven columns. It needs no package.
 
-        The columns are the name, the rank, the baseline's form, both MSEs, the gap with its
-        interval, and the verdict. Each of the report's notes comes first, as a comment.
+        The columns are the name, the rank, the baseline's form, both MSEs, the gap and any
+        nonlinear gap with their intervals, and the verdict. The notes come first, as comments.
 
         Args:
             name: What to call the model. It is plain text: LaTeX's special characters are escaped.
@@ -142,39 +175,4 @@ class Report:
         return display.notebook_html(self)
 
     def __str__(self) -> str:
-        outcome = f"The model {self.verdict}" if self.verdict else "There is no verdict against"
-        lines = [
-            f"{outcome} the optimal linear map of rank {self.rank} "
-            f"on {self.samples:,} {self.split} samples.",
-            f"MSE: model {self.model_mse:.4e}, baseline {self.baseline_mse:.4e}.",
-            self._gap_in_words(),
-            self._form_in_words(),
-            self._match_in_words(),
-            *self.notes,
-        ]
-        return "\n  ".join(filter(None, lines))
-
-    def _gap_in_words(self) -> str:
-        if self.gap is None:
-            return (
-                f"No gap is given, because the baseline's error is only rounding. "
-                f"The difference is {self.difference:.3g}."
-            )
-        if self.interval is None:
-            return f"The gap is {self.gap:+.1%}."
-        low, high = self.interval
-        return f"The gap is {self.gap:+.1%} (95% interval {low:+.1%} to {high:+.1%})."
-
-    def _form_in_words(self) -> str:
-        words = f"The baseline's form: {self.form}."
-        if self.form == DENSE or self.dense_mse is None:
-            return words
-        return f"{words} The plain dense map has an MSE of {self.dense_mse:.4e}."
-
-    def _match_in_words(self) -> str:
-        if self.matching_rank == 0:
-            return "Predicting the training mean would match the model."
-        if self.matching_rank is not None:
-            return f"A linear map of rank {self.matching_rank} matches the model."
-        last = len(self.curve) - 1
-        return f"At no rank up to {last} does the baseline match the model." if last else ""
+        return wording.in_words(self)

@@ -1,5 +1,6 @@
 """Score predictions beside a baseline's. The callback, `compare` and the leaderboard all use it."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,12 +12,14 @@ from xxhash import xxh3_128_digest
 from linbench.baseline.recipe import Baselines
 from linbench.baseline.resizing import Resized
 from linbench.baseline.samples import EPS64, among, as_pair, fingerprints
-from linbench.comparison import cautions
+from linbench.comparison import cautions, rival
 from linbench.comparison.breakdown import Axes, axes_of
 from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
+from linbench.comparison.subsample import Subsample
 from linbench.comparison.team import ALONE, Team
-from linbench.errors import LinbenchError
+from linbench.comparison.wording import not_examined
+from linbench.errors import LinbenchError, ProbeError
 from linbench.metrics.errors import PairedErrors, Tally, relative_l2, tally
 
 _EXAMPLES = 4
@@ -78,6 +81,7 @@ class Scorer:
         self._eps, self._decoded = EPS64, False
         self._notes: dict[str, None] = {}
         self._resized: dict[torch.Size, Resized | None] = {}
+        self._subsample = Subsample(baselines.rank if self._bottleneck else 0)
         self._known: dict[tuple, _Known] = {}
         self._recalled: dict[tuple, _Known] = {}
         if earlier and earlier.baselines is baselines:
@@ -99,6 +103,7 @@ class Scorer:
         known = self._known[key] = self._recalled.get(key) or self._baseline_on(seen)
         model = self._tally(seen.predictions, seen)
         self._errors.update(*model[:2], *known.baseline[:2], *known.others)
+        self._subsample.add(seen)
         self._accumulate("curve", known.curve_sum)
         for name, *sides in zip(Axes._fields, model.by_axis, known.baseline.by_axis, strict=True):
             if sides[0].size:
@@ -187,7 +192,7 @@ class Scorer:
         self, split: str, *, block_size: int | None = None, notes: tuple[str, ...] = ()
     ) -> Report | None:
         """None if nothing was scored. In a distributed run, call it in each process."""
-        own_weight = self._errors.total(_BySample._fields.index("weight"))
+        own_weight = self._own_rows().weight.sum()
         facts = np.array([self._eps, self._decoded, own_weight])
         states = self._team.gather(self._sums | {"facts": facts})
         notes = self._team.union([*notes, *self._notes, *self.baselines.held_out.notes])
@@ -223,6 +228,55 @@ class Scorer:
             _rounding=float(rounding),
             _block_size=block_size,
         )
+
+    def examined(self, report: Report) -> Report:
+        """The report, with the nonlinear gap if the model would beat the baseline.
+
+        In a distributed run, call it in each process.
+        """
+        if report.verdict == "beats":
+            try:
+                report = replace(report, _rival_errors=self.rival_errors())
+            except ProbeError as error:
+                report = replace(report, notes=(*report.notes, not_examined(error)))
+        self.release()
+        return report
+
+    def rival_errors(self) -> np.ndarray:
+        """Each sample's MSE under the blend of the baseline and the model's linear part."""
+        own, failures = self._own_rows(), []
+        terms = np.full((len(rival.Terms._fields), len(own.model)), np.nan)
+        try:
+            if self._subsample.probe is not None:
+                seen, positions = self._subsample.kept()
+                terms[:, positions] = rival.probe_terms(
+                    self._subsample.probe, seen, self._predict(seen), self._bottleneck
+                )
+            elif len(own.model):
+                raise ProbeError("linbench has no way to run the model on other inputs")
+        except Exception as error:  # the other processes wait for this one
+            failures.append(str(error) if isinstance(error, ProbeError) else "the check failed")
+        if reasons := self._team.union(failures):
+            raise ProbeError(reasons[0])
+        gathered = PairedErrors(sync_on_compute=self._team.distributed)
+        gathered.update(own.weight, own.model, own.baseline, *terms)
+        rows = gathered.compute()
+        assert rows is not None
+        weight, model, baseline, *probed = rows[:, rows[0] > 0]
+        return rival.rival_errors(model, baseline, rival.Terms(*probed)) / weight.mean()
+
+    def release(self) -> None:
+        """Free what `examined` needs."""
+        self._subsample.release()
+
+    def _own_rows(self) -> _BySample:
+        """Of the samples that this process scored."""
+        rows = self._errors.own()
+        return _BySample(*(np.empty((len(_BySample._fields), 0)) if rows is None else rows))
+
+    @property
+    def _bottleneck(self) -> int | None:
+        return self.baselines.rank if self.baselines.rank < self.baselines.max_rank else None
 
 
 def _measures(rows: _BySample, *, relative: bool) -> dict[str, float]:

@@ -85,9 +85,9 @@ class PairedErrors(Metric):
         """How many samples this process has added."""
         return sum(batch.shape[1] for batch in self._batches)
 
-    def total(self, row: int) -> float:
-        """The sum of one predictor's errors in this process."""
-        return float(sum(batch[row].sum() for batch in self._batches))
+    def own(self) -> np.ndarray | None:
+        """(predictors, samples) of this process alone, if it has any."""
+        return np.hstack(self._batches) if self._batches else None
 
     @override
     def update(self, *errors: np.ndarray) -> None:

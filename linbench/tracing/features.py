@@ -1,10 +1,12 @@
 """Turn a model's inputs into the numbers that a linear map gets."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import ARITHMETIC, SUMS, Node, describe
+from linbench.tracing.graph import ARITHMETIC, SUMS, Node, ancestors, describe
 from linbench.tracing.inputs import Input, samples_not_first
 from linbench.tracing.remedies import PAIR
 from linbench.tracing.replay import replay
@@ -40,33 +42,53 @@ def values_of(given: Input, samples: int) -> Tensor:
     return (values[..., None] == categories).float()
 
 
-def in_target_units(
-    inputs: list[Input], values: list[Tensor], output: Node, target: Node, decoding: list[Node]
-) -> list[Tensor]:
-    """Rescale the inputs as the step rescales, sample by sample, what they are mapped to.
+@dataclass(frozen=True)
+class SampleScaling:
+    """How a step scales, sample by sample, what the inputs are mapped to.
 
     No linear map multiplies by a sample's own scale. So where the target is divided by a statistic
     of the input, the input is too. Where the model maps normalised windows and its output is
     multiplied by their spread, the windows are too. An affine network then has its equal.
 
-    Args:
-        decoding: The steps, last first, that evaluation does to the output in place of training's
-            to the target.
+    Attributes:
+        inverted: Whether the steps decode the output, so that the inputs get their inverse.
     """
-    main = inputs[0].node
-    undone = [
-        (step, carrier(step) or step) for step in decoding if _is_statistic(sides(step), main)
-    ]
-    steps = undone or _target_scalings(target, main) or _output_scalings(output, main)
-    if not any(step.op not in SUMS and _statistics(step, inner) for step, inner in steps):
-        return values
-    used = {n for step in steps for side in _statistics(*step) for n in side.ancestors()} - {main}
-    return [
-        own
-        if not it.node.dtype.is_floating_point or it.node in used
-        else _rescaled(own, steps, undo=bool(undone))
-        for it, own in zip(inputs, values, strict=True)
-    ]
+
+    main: Node
+    steps: list[_Step]
+    inverted: bool
+
+    @classmethod
+    def find(
+        cls, main: Node, output: Node, target: Node, decoding: list[Node]
+    ) -> "SampleScaling | None":
+        """`decoding` holds what evaluation does to the output and training does not, last first."""
+        undone = [
+            (step, carrier(step) or step) for step in decoding if _is_statistic(sides(step), main)
+        ]
+        steps = undone or _target_scalings(target, main) or _output_scalings(output, main)
+        if any(step.op not in SUMS and _statistics(step, inner) for step, inner in steps):
+            return cls(main, steps, inverted=bool(undone))
+        return None
+
+    @property
+    def statistics(self) -> list[Node]:
+        """Each sample's own mean, spread and the like."""
+        return [side for step in self.steps for side in _statistics(*step)]
+
+    def apply(self, node: Node, values: Tensor) -> Tensor:
+        """The values of an input, scaled. Whole numbers and the statistics themselves are not."""
+        is_statistic = node is not self.main and node in ancestors(self.statistics)
+        if is_statistic or not node.dtype.is_floating_point:
+            return values
+        return _rescaled(values, self.steps, undo=self.inverted)
+
+    def undo(self, node: Node, scaled: Tensor) -> Tensor:
+        """The inverse of `apply`, which is affine in each element."""
+        if not node.dtype.is_floating_point:
+            return scaled
+        offset = self.apply(node, torch.zeros_like(scaled))
+        return (scaled - offset) / (self.apply(node, torch.ones_like(scaled)) - offset)
 
 
 def _statistics(step: Node, inner: Node) -> list[Node]:

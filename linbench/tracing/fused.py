@@ -29,7 +29,7 @@ def fused_layers(module: nn.Module) -> Iterator[None]:
         and "forward" not in vars(part)
     ]
     for layer in layers:
-        vars(layer)["forward"] = _as_one_call(layer.forward)
+        vars(layer)["forward"] = _as_one_call(layer)
     try:
         yield
     finally:
@@ -37,7 +37,9 @@ def fused_layers(module: nn.Module) -> Iterator[None]:
             vars(layer).pop("forward", None)
 
 
-def _as_one_call(forward: Callable) -> Callable:
+def _as_one_call(layer: nn.Module) -> Callable:
+    forward = layer.forward
+
     def fused_layer(*args: Any, **kwargs: Any) -> Any:
         tensors = flat_tensors([args, list(kwargs.values())])
         if has_torch_function(tensors):
@@ -48,4 +50,5 @@ def _as_one_call(forward: Callable) -> Callable:
         return forward(*args, **kwargs)
 
     plain.__name__ = FUSED
+    vars(plain)["weight_dtype"] = next(layer.parameters()).dtype  # for a replay
     return fused_layer

@@ -61,8 +61,11 @@ class Loss:
         return values.reshape(self.shape) if fits else values.expand(self.shape)
 
     def predictions(self) -> Tensor:
-        values = self.prediction.tensor
-        return self.spread(_LINKS[self.link](widened(values)) if self.link else values)
+        return self.spread(self.linked(self.prediction.tensor))
+
+    def linked(self, values: Tensor) -> Tensor:
+        """The model's output in the target's units: a sigmoid of logits, for instance."""
+        return _LINKS[self.link](widened(values)) if self.link else values
 
     def weights(self) -> Tensor | None:
         """How much each element counts once the two have met. None is all alike."""

@@ -13,6 +13,7 @@ from linbench.tracing import features
 from linbench.tracing.graph import Node, Trace, describe
 from linbench.tracing.inputs import Input, find_inputs, first_axis_moved, samples_not_first
 from linbench.tracing.losses import Memo, classifies, find_losses
+from linbench.tracing.probe import StepProbe
 from linbench.tracing.rank import narrowest_cut
 from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, brief
 from linbench.tracing.sight import Sight, examine
@@ -32,6 +33,8 @@ class Match(NamedTuple):
     scored: Scored
     rank: int | None
     notes: tuple[str, ...]
+    model_inputs: tuple[Tensor, ...]
+    probe: StepProbe | None
 
 
 class Reader:
@@ -84,14 +87,17 @@ class Reader:
         scored = own.each(lambda part: part.reshape(shape))
         inputs, sight = list[Input](), Sight()
         with suppress(LinbenchError):  # the user may have given the pair for this very reason
-            inputs, by_sample = find_inputs(outputs, target.forms, [])
-            if by_sample is form and form.shape == shape:
+            inputs, sampled = find_inputs(outputs, target.forms, [])
+            if sampled is form and form.shape == shape:
                 values = [features.values_of(given, shape[0]) for given in inputs]
                 sight = self._sight(inputs, values, target, form, own.targets).steps_only()
         scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
         nodes = [given.node for given in inputs]
         cut = narrowest_cut(trace, nodes, outputs, shape[0]) if rank else None
-        return Match(scored, cut, sight.notes)
+        by_sample = [node for node in nodes if node.shape[:1] == shape[:1]]
+        ends = {term: term.output for term in target.terms}
+        probe = StepProbe(by_sample, ends, form, shape[0]) if by_sample else None
+        return Match(scored, cut, sight.notes, tuple(node.tensor for node in by_sample), probe)
 
     def _terms(self, trace: Trace, training: Units | None) -> list[Term]:
         if trace.fault:
@@ -108,27 +114,37 @@ class Reader:
 
     def _task(self, trace: Trace, target: Target, training: Units | None, rank: bool) -> Task:
         first = target.terms[0]
-        outputs = list(dict.fromkeys(encoded_output(term, training) for term in target.terms))
+        ends = {term: encoded_output(term, training) for term in target.terms}
+        outputs = list(dict.fromkeys(ends.values()))
         decoding = [step for step in arithmetic(first.output) if step.index > outputs[0].index]
         decoders = [side for step in decoding for side in sides(step)]
         inputs, form = find_inputs(outputs, target.forms, decoders)
         samples = form.shape[0]
         scored = target.scored(form, training)
 
+        nodes = [given.node for given in inputs]
         values = [features.values_of(given, samples) for given in inputs]
-        values = features.in_target_units(inputs, values, outputs[0], form, decoding)
+        if scaling := features.SampleScaling.find(nodes[0], outputs[0], form, decoding):
+            values = [scaling.apply(node, own) for node, own in zip(nodes, values, strict=True)]
+        model_inputs = {
+            node: own if node.dtype.is_floating_point else node.tensor
+            for node, own in zip(nodes, values, strict=True)
+            if node.shape[:1] == (samples,)
+        }
         sight = self._sight(inputs, values, target, form, scored.targets)
         if _are_windows(sight, values, form):
             values = [own.flatten(0, 1) for own in values]
+            model_inputs = {node: own.flatten(0, 1) for node, own in model_inputs.items()}
             scored = scored.each(lambda part: part.flatten(0, 1))
             sight, samples = Sight(), len(values[0])
         joined, main_shape = features.join(sight.inputs(values))
         scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
 
-        nodes = [given.node for given in inputs]
         unweighted = scored.weights is scored.scale is None
         return Task(
             parts=tuple(node.tensor for node in nodes),
+            model_inputs=tuple(model_inputs.values()),
+            probe=StepProbe(list(model_inputs), ends, form, samples, scaling),
             inputs=joined,
             main_shape=main_shape,
             scored=_real(scored),

@@ -3,13 +3,23 @@
 The user's code does not run and none of its tensors is written to, so nothing of this is seen.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor
 
-from linbench.tracing.graph import CASTS, CLAMPS, Call, Node, between
+from linbench.errors import ProbeError
+from linbench.tracing.graph import (
+    AXIS_MOVES,
+    CASTS,
+    CLAMPS,
+    LAYOUTS,
+    RESHAPES,
+    Call,
+    Node,
+    between,
+)
 from linbench.tracing.nested import flat_tensors, swapped
 
 _LARGE = 2.0**24  # beside it, an offset costs a slope no precision
@@ -30,18 +40,28 @@ def own_draws(device: torch.device) -> AbstractContextManager:
 
 
 def replay(
-    path: Iterable[Node], given: dict[Node, Tensor], *, clamps: bool = True
+    path: Iterable[Node],
+    given: dict[Node, Tensor],
+    *,
+    clamps: bool = True,
+    keep: Collection[Node] | None = None,
 ) -> dict[Node, Tensor]:
     """The values along `path`, starting from the `given` ones.
 
     Any other operand has its recorded value, or ones if the model computed it.
+
+    Args:
+        clamps: If false, clamps let every value through.
+        keep: The nodes that are wanted. Each other value is freed after its last use.
     """
-    values, results = dict(given), dict[int, list[Tensor]]()
+    path, values = list(path), dict(given)
+    last_use = {parent: node for node in path for parent in node.parents}
+    last_call, results = None, list[Tensor]()
 
     def value_of(node: Node) -> Tensor:
         if node not in values:
             recorded = node.value is not None and not (node.learned and node.data)
-            values[node] = widened(node.tensor).clone() if recorded else filled(node, 1)
+            values[node] = _recorded(node) if recorded else filled(node, 1)
         return values[node]
 
     for node in path:
@@ -52,16 +72,49 @@ def replay(
         elif node.op in CASTS and node.dtype.is_floating_point and len(node.parents) == 1:
             source = value_of(node.parents[0])
             values[node] = source.to(node.device, _wide(node.dtype))
+        elif node.op in RESHAPES - CASTS and node.dtype == node.parents[0].dtype:
+            values[node] = value_of(node.parents[0]).reshape(node.shape)  # whatever its strides
         else:
-            if id(node.call) not in results:
-                results[id(node.call)] = _run(node.call, value_of)
-            values[node] = widened(results[id(node.call)][node.output])
+            if node.call is not last_call:  # the tensors of one call follow each other
+                last_call, results = node.call, _run(node.call, value_of)
+            values[node] = widened(results[node.output])
+        for parent in node.parents:
+            if keep is not None and last_use[parent] is node and parent not in keep:
+                values.pop(parent, None)
     return values
+
+
+def rearranged(values: Tensor, steps: list[Node]) -> Tensor:
+    """`values` of any dtype, after steps that only reshape, repeat, transpose or select."""
+    for step in steps:
+        if step.op in RESHAPES:
+            values = values.reshape(step.shape)
+        elif step.op in LAYOUTS - AXIS_MOVES:
+            values = values.expand(step.shape)
+        else:
+            values = replay([step], {step.parents[0]: values})[step]
+    return values
+
+
+def _recorded(node: Node) -> Tensor:
+    """A copy, so that no call can write to the user's tensor. Weights are only ever read."""
+    values = node.tensor
+    if values.layout == torch.strided and values.numel() and not values.untyped_storage().size():
+        raise ProbeError("the model frees its weights after each layer, as a sharded one does")
+    if node.op == "parameter" and not torch.is_grad_enabled():
+        return widened(values)
+    return widened(values).clone()
 
 
 def _run(call: Call, value_of: Callable[[Node], Tensor]) -> list[Tensor]:
     args, kwargs = swapped((call.args, call.kwargs), Node, value_of)
     kwargs.pop("generator", None)
+    if dtype := getattr(
+        call.func, "weight_dtype", None
+    ):  # a fused layer, whose weights stay narrow
+        args, kwargs = swapped(
+            (args, kwargs), Tensor, lambda own: own.to(dtype) if own.is_floating_point() else own
+        )
     if kwargs.get("training") and not any(arg is None for arg in args[1:3]):
         kwargs["training"] = False  # dropout and batch statistics hide how the model is wired
     if not call.in_place:

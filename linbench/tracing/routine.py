@@ -220,6 +220,5 @@ def _holds(tensor: Tensor, part: Tensor) -> bool:
 
 def _with_tensors(task: Task, inputs: Tensor, targets: Tensor, predictions: Tensor) -> Task:
     scored = Scored(targets, predictions, None, None)
-    return replace(
-        task, parts=(inputs,), inputs=inputs, scored=scored, raw_targets=targets, rank=None
-    )
+    task = replace(task, parts=(inputs,), inputs=inputs, scored=scored, raw_targets=targets)
+    return replace(task, model_inputs=(), probe=None, rank=None)

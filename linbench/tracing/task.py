@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
+from linbench.tracing.probe import StepProbe
 from linbench.tracing.remedies import PAIR
 from linbench.tracing.targets import Scored, equal
 from linbench.tracing.units import Units
@@ -16,6 +17,8 @@ class Task:
     """What one step did. The fields mean what those of an `Observation` do."""
 
     parts: tuple[Tensor, ...]  # the inputs before they were joined
+    model_inputs: tuple[Tensor, ...]
+    probe: StepProbe | None
     inputs: Tensor
     main_shape: tuple[int, ...] | None
     scored: Scored
@@ -52,6 +55,7 @@ def one_task(tasks: list[Task]) -> Task:
     return replace(
         first,
         inputs=torch.cat([chunk.inputs for chunk in chunks]),
+        model_inputs=tuple(map(torch.cat, zip(*(it.model_inputs for it in chunks), strict=True))),
         scored=Scored(*(_stacked(column, targets) for column in columns)),  # type: ignore[arg-type]
         plain=False,
         rank=max(chunk.rank or 0 for chunk in chunks) or None,

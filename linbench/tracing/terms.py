@@ -40,23 +40,26 @@ class Term:
     Attributes:
         forms: The target as the loss gets it, then each earlier form back to the unmasked tensor.
         output: The prediction before any mask.
+        unmasked: The prediction and the target before any mask, in one layout.
         gate: The prediction after a mask that the target does not get, if there is one.
     """
 
     loss: Loss
     forms: list[Node]
     output: Node
+    unmasked: tuple[Node, Node]
     gate: Node | None = None
 
     @classmethod
     def of(cls, loss: Loss) -> "Term":
         forms, output = loss.target.forms(), loss.prediction.origin
-        while unmasked := _behind_shared_mask(output, forms[-1]):
-            output = unmasked[0].origin
+        unmasked = loss.prediction, loss.target
+        while earlier := _behind_shared_mask(output, forms[-1]):
+            unmasked, output = earlier, earlier[0].origin
             forms += unmasked[1].forms()
         if (ungated := _behind_own_mask(output, forms[-1])) is not None:
-            return cls(loss, forms, ungated.origin, output)
-        return cls(loss, forms, output)
+            return cls(loss, forms, ungated.origin, unmasked, output)
+        return cls(loss, forms, output, unmasked)
 
     @property
     def source(self) -> Node:
@@ -79,16 +82,16 @@ class Term:
 
     def only_reshapes(self, target: Node) -> bool:
         same_size = self.loss.shape.numel() == target.size
-        return same_size and all(node.op in RESHAPES for node in self._path(target))
+        return same_size and all(node.op in RESHAPES for node in self.path(target))
 
     def forward(self, target: Node, values: Tensor) -> Tensor:
         """Values in the layout of `target`, one of the forms, as the loss would get them."""
-        found = replay(self._path(target), {target: values})[self.loss.target]
+        found = replay(self.path(target), {target: values})[self.loss.target]
         return found.expand(self.loss.shape)
 
     def gain(self, target: Node) -> Tensor:
         """What each element of the target was multiplied by on its way to the loss."""
-        return slope_and_offset(target, self.loss.target, self._path(target))[0].nan_to_num(0)
+        return slope_and_offset(target, self.loss.target, self.path(target))[0].nan_to_num(0)
 
     def backward(self, target: Node, values: Tensor) -> Tensor:
         """The transpose of `forward`: sums values of the loss's shape into the target's layout."""
@@ -98,8 +101,11 @@ class Term:
         assert found is not None
         return found
 
-    def _path(self, target: Node) -> list[Node]:
-        return self.forms[: self.forms.index(target)][::-1]
+    def path(self, target: Node, end: Node | None = None) -> list[Node]:
+        """The steps from one form of the target to a later one, by default that in the loss."""
+        return self.forms[self.forms.index(end or self.loss.target) : self.forms.index(target)][
+            ::-1
+        ]
 
 
 def carrier(node: Node) -> Node | None:

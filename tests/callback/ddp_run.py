@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from linbench import OptimalBaselineCallback
 from linbench.baseline import gather
 from tests.callback.support import TEST, TRAIN, VAL, System, autoencode, images, loader, trainer
+from tests.comparison.hidden import Knows, splits
 
 
 def rolled(x):
@@ -86,6 +87,17 @@ def outcomes(**options):
     return {name: outcome(*case, **options) for name, case in cases.items()}
 
 
+def wins(**options):
+    """The verdicts on a model that wins by a linear map, and on one that wins by a square."""
+    verdicts = []
+    for bend in (0, 1):
+        callback, module = OptimalBaselineCallback(), System(Knows(bend=bend), supervised, lr=0)
+        loaders = [loader(*pair) for pair in splits(module.net, 151)]
+        trainer(callback, max_epochs=1, **options).fit(module, *loaders)
+        verdicts.append([callback.report.verdict, callback.report.nonlinear_gap])
+    return verdicts
+
+
 def exchanged():
     """A short message and a long one, through the group that stands in for one of GPUs."""
     rank = torch.distributed.get_rank()
@@ -95,7 +107,8 @@ def exchanged():
 
 
 if __name__ == "__main__":
-    found = outcomes(devices=2, strategy="ddp") | {"exchanged": exchanged()}
+    found = outcomes(devices=2, strategy="ddp")
+    found |= {"wins": wins(devices=2, strategy="ddp"), "exchanged": exchanged()}
     Path(sys.argv[1], f"{torch.distributed.get_rank()}.json").write_text(json.dumps(found))
     # Left to Python's exit, gloo's threads can outlive the interpreter and abort the process.
     torch.distributed.barrier()

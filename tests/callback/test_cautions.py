@@ -22,7 +22,7 @@ def noisy_pairs(samples, directions, *, noise=1.0):
 def test_spare_directions_that_fit_noise(noise):
     train, test = noisy_pairs(200, 3, noise=noise)
     report = compare(fit(*train, rank=3), train, test, rank=20, form="dense")
-    assert report.verdict == "beats"  # although the model is itself linear
+    assert (report.interval[1] < 0, report.verdict) == (True, "ties")  # the model is itself linear
     (note,) = report.notes
     narrow = fit(*train, rank=3, ridge=report.ridge)
     mse = (narrow(test[0]) - test[1]).square().mean()

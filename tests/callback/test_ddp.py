@@ -19,6 +19,10 @@ def test_two_processes_agree_with_one(tmp_path):
     assert first == second
     assert first.pop("fault in one process") == {"epochs": 2, "logged": {}}
     assert first.pop("exchanged") == [{"from 0": 3}, {"from 1": sum(range(5003))}]
+    assert first.pop("wins") == [
+        ["ties", pytest.approx(0, abs=0.01)],
+        ["beats", pytest.approx(-0.99, abs=0.01)],
+    ]
     assert "convolution" in first["a masked convolution"]["test"]["form"]
     alone = ddp_run.outcomes()
     for case, found in first.items():

@@ -59,7 +59,8 @@ def test_a_linear_filter_no_longer_wins_and_the_dense_map_stays_in_view(capsys):
     assert logged["linbench/val_dense_mse"] == expected == report.dense_mse
     for arguments in ({"form": "dense"}, {"ridge": dense.ridge}):
         paper = fit(arguments=arguments)[1].report
-        assert (paper.form, paper.baseline_mse, paper.verdict) == ("dense", expected, "beats")
+        assert (paper.form, paper.baseline_mse, paper.verdict) == ("dense", expected, "ties")
+        assert paper.interval[1] < 0 <= paper.nonlinear_gap
 
 
 @pytest.mark.parametrize("val", [VAL, None])

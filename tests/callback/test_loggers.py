@@ -7,10 +7,12 @@ import torch
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.nn import functional as F
 
 import linbench
 from linbench.callback.loggers import _tables
-from tests.callback.support import TRAIN, VAL, System, mse, pca_mse, run
+from tests.callback.support import TRAIN, VAL, System, loader, mse, pca_mse, run
+from tests.comparison.hidden import Knows, splits
 from tests.offline_wandb import stored_runs, table
 
 
@@ -61,6 +63,19 @@ def test_a_long_chart_keeps_both_lines(offline_wandb):
     for row in ([0, "optimal linear", 1.0], [12_288, "optimal linear", 0.1]):
         assert row in rows
     assert {row[1] for row in rows if row[0] == 12_001} == {"optimal linear", "model (rank 12001)"}
+
+
+def test_wandb_gets_the_nonlinear_gap(offline_wandb):
+    net = Knows()
+    module = System(net, lambda m, batch: F.mse_loss(m.net(batch[0]), batch[1]), lr=0)
+    callback, _ = run(module, *(loader(*pair) for pair in splits(net)), logger=WandbLogger())
+    offline_wandb.finish()
+    offline_wandb.teardown()
+    (stored,), report = stored_runs(), callback.report
+    assert stored.summary["linbench/val_nonlinear_gap"] == pytest.approx(report.nonlinear_gap)
+    assert stored.summary["linbench/val_nonlinear_gap_high"] == report.nonlinear_interval[1]
+    model, *_ = table(stored, "linbench/val_comparison")
+    assert (model["verdict"], model["nonlinear_gap"]) == ("linear win", report.nonlinear_gap)
 
 
 def test_wandb(offline_wandb):

@@ -33,7 +33,7 @@ def test_a_result_reads_back_and_names_no_local_path(enter, tmp_path):
     assert from_json(json.dumps(json.loads(text), indent=4, sort_keys=True)) == result
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_result_of_each_format_opens_whole(version):
     text = (ROOT / f"tests/stored/result-v{version}.json").read_text()
     result, stored = from_json(text), json.loads(text)
@@ -154,7 +154,7 @@ def test_changed_code_is_caught(enter, cli):
         (b"\xff\xfe{", "not whole JSON"),
         (b"[" * 100_000, "not whole JSON"),
         (b"[]", "not a linbench result"),
-        (b'{"format_version": 3}', "upgrade linbench"),
+        (b'{"format_version": 4}', "upgrade linbench"),
         (b" " * 2**21, "at most 1 MiB"),
     ],
     ids=range(6),

@@ -38,7 +38,7 @@ def served(steps, net, batches=None):
         seen, repeated, routine = follow(step, net, batch, routine)
         torch.manual_seed(len(found))
         expected = read(step, net, *batch)
-        for name in {field.name for field in fields(seen)} - {"rank"}:
+        for name in {field.name for field in fields(seen)} - {"rank", "probe"}:
             ours, theirs = getattr(seen, name), getattr(expected, name)
             assert ours.equal(theirs) if torch.is_tensor(theirs) else ours == theirs, name
         found.append(repeated)

@@ -21,7 +21,7 @@ def demo(board: BoardFolder = Path("linbench-demo"), data_dir: DataFolder = None
     # Networks this small gain little from threads, which stall each other on a busy machine.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     from linbench import plots
-    from linbench.cli.demo.picture import picture, verdict_in_words
+    from linbench.cli.demo.picture import picture, verdict_sentence
     from linbench.leaderboard.results.board import Board
     from linbench.leaderboard.running.entry import make_entry
     from linbench.leaderboard.running.submission import enter
@@ -35,7 +35,7 @@ def demo(board: BoardFolder = Path("linbench-demo"), data_dir: DataFolder = None
         runs.append((result, examples))
         print(f"\n{result.task_description}:")
         print(f"  Test MSE: network {result.model_mse:.5f}, linear map {result.baseline_mse:.5f}.")
-        print(f"  {verdict_in_words(result)}.")
+        print(f"  {verdict_sentence(result)}.")
         print(textwrap.fill(lesson, 90, initial_indent="  ", subsequent_indent="  "))
     path = folder.folder / "demo.png"
     plots.save(picture(runs), path)

@@ -4,17 +4,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from linbench.comparison.scoring import Examples
-from linbench.leaderboard.results.result import Result
+from linbench.leaderboard.rendering.words import relation
+from linbench.leaderboard.results.result import Result, verdict_in_words
 
 _SHOWN = 2  # samples of each task
 _COLOURS = {"beats": "#11774f", "ties": "#555555", "trails": "#b8321f"}
 
 
-def verdict_in_words(result: Result) -> str:
+def verdict_sentence(result: Result) -> str:
     assert result.interval is not None
     low, high = result.interval
+    outcome = relation(verdict_in_words(result))
     return (
-        f"The network {result.verdict} the best linear map of rank {result.rank}: "
+        f"The network {outcome} the best linear map of rank {result.rank}: "
         f"gap {result.gap:+.0%} (95% interval {low:+.0%} to {high:+.0%})"
     )
 
@@ -23,7 +25,7 @@ def picture(runs: list[tuple[Result, Examples]]) -> Figure:
     figure = Figure(figsize=(9.6, 3.9 * len(runs)), layout="constrained")
     parts = figure.subfigures(len(runs), squeeze=False, hspace=0.06)[:, 0]
     for part, (result, examples) in zip(parts, runs, strict=True):
-        title = f"{result.task_description}\n{verdict_in_words(result)}"
+        title = f"{result.task_description}\n{verdict_sentence(result)}"
         part.suptitle(title, color=_COLOURS[str(result.verdict)], fontweight="bold", fontsize=11)
         left, right = part.subfigures(1, 2, width_ratios=[2, 1])
         _samples(left, examples)

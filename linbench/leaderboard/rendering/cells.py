@@ -53,7 +53,7 @@ def _cells(table: Table, row: Row, metrics: list[str]) -> dict[str, Cell]:
     return {
         "#": cell(values["place"], "d"),
         "Model": Cell(values["name"], values["name"].lower()),
-        "Verdict": cell(values["verdict"] or "none", "s"),
+        "Verdict": cell(words.verdict(row) or "none", "s"),
         "Gap": cell(values["gap"], words.percent),
         **{
             name.replace("_", " ").capitalize(): cell(row.metrics.get(name), words.percent)
@@ -61,7 +61,11 @@ def _cells(table: Table, row: Row, metrics: list[str]) -> dict[str, Cell]:
         },
         "95% interval": cell(values["gap_high"], lambda it: words.interval(values["gap_low"], it)),
         "Rank": Cell(_rank_text(table, row), values["rank"]),
+        "Nonlinear gap": Cell(
+            words.nonlinear_gap(row, with_interval=True), values["nonlinear_gap"]
+        ),
         "MSE": cell(values["mse"], ".4e"),
+        "Own-rank gap": cell(values["own_rank_gap"], words.percent),
         "Tries": cell(values["tries"], ",d"),
         "Epochs": cell(values["epochs"], lambda it: f"{at_most}{it}"),
         "Seconds": cell(values["seconds"], ",.2f"),

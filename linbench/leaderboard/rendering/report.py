@@ -12,6 +12,9 @@ from linbench.leaderboard.results.standings import Contest, Row, Table
 from linbench.storage import write_text
 
 _GALLERIES = 4  # for each table
+_SHOWN = (
+    "name kind rank mse gap gap_low gap_high own_rank_gap verdict notes unchecked tries author link"
+).split()
 _SCRIPTS = ("elements", "charts", "overview", "task", "page")
 
 
@@ -90,10 +93,11 @@ def _table(table: Table, board: Board | None) -> dict[str, Any]:
 
 
 def _row(row: Row, board: Board | None) -> dict[str, Any]:
-    shown = "name kind rank mse gap gap_low gap_high verdict notes unchecked tries author link"
     gaps = cells.other_gaps(row)
-    return {key: row.values[key] for key in shown.split()} | {
+    return {key: row.values[key] for key in _SHOWN} | {
         "gapText": "no gap" if row.values["gap"] is None else words.percent(row.values["gap"]),
+        "verdictText": words.verdict(row) or "no verdict",
+        "nonlinearText": words.nonlinear_gap(row, with_interval=False),
         "otherGaps": [[split, gap, words.percent(gap)] for split, gap in gaps.items()],
         "words": words.model_words(row.result, board) if row.result else "",
     }

@@ -10,6 +10,7 @@ from linbench.leaderboard.results.board import Board
 from linbench.leaderboard.results.result import Result
 from linbench.leaderboard.results.standings import Contest, Row, Table, all_rows
 from linbench.leaderboard.tasks import TASKS
+from linbench.metrics.verdict import INCONCLUSIVE, LINEAR_WIN, verdict_word
 
 GALLERY = ("truth", "input", "baseline", "model", "baseline error", "model error")
 OLDER_BASELINE = (
@@ -19,13 +20,26 @@ OLDER_BASELINE = (
 SUPERSEDED = "An earlier version of the task. Its rows do not compete with the latest version's."
 UNCHECKED = "Not checked by the runner, and so without a place"
 
+_RELATIONS = {
+    "beats": "beats",
+    "ties": "ties",
+    "trails": "trails",
+    INCONCLUSIVE: "is inconclusive against",
+    LINEAR_WIN: "wins only by a linear map against",
+}
 _COLUMNS = {
     "#": "The place among the checked rows, by MSE.",
     "Verdict": "A model beats or trails the baseline only if its whole 95% interval says so, and "
-    "otherwise ties. Without an interval there is no verdict.",
+    "ties only if that lies within ±5%. Otherwise the comparison is inconclusive. In a linear win, "
+    "a linear map inside the model does as well as the model. Without an interval there is no "
+    "verdict.",
+    "Nonlinear gap": "The gap, with its 95% interval, to a blend of the baseline and the linear "
+    "map inside the model. It is the part of a win that is owed to nonlinearity.",
+    "Own-rank gap": "For a model that is narrower than the task asks, the gap to a linear map as "
+    "narrow. The other columns set it against the task's full-rank baseline.",
     "Gap": "The model's MSE divided by the baseline's, minus 1. Below zero, the model is better.",
     "95% interval": "How far the gap could move with other test samples.",
-    "Rank": "How many numbers per sample get from input to prediction. The baseline gets as many.",
+    "Rank": "How many numbers per sample get from input to prediction.",
     "MSE": "The mean squared error on the test split, averaged over the seeds.",
     "Seeds": "How many times the model was trained, ± the standard deviation of their MSEs.",
     "Tries": "How many different runs this name has had in this table, with those that failed or "
@@ -96,21 +110,48 @@ def model_words(result: Result, board: Board | None) -> str:
     return next(filter(None, (_docstrings(path).get(name) for path in paths)), "")
 
 
+def verdict(row: Row) -> str | None:
+    """The row's verdict as people read it."""
+    values = row.values
+    ends = [
+        None if values[f"{gap}_low"] is None else (values[f"{gap}_low"], values[f"{gap}_high"])
+        for gap in ("gap", "nonlinear_gap")
+    ]
+    return verdict_word(values["verdict"], *ends)
+
+
+def nonlinear_gap(row: Row, *, with_interval: bool) -> str:
+    """Empty for a row that has no win to examine."""
+    gap, low, high = (row.values[f"nonlinear_gap{end}"] for end in ("", "_low", "_high"))
+    if gap is None:
+        return "not examined" if row.result and row.values["verdict"] == "beats" else ""
+    return f"{percent(gap)} ({interval(low, high)})" if with_interval else percent(gap)
+
+
+def relation(word: str | None) -> str:
+    """What stands between a model's name and "the baseline", for a verdict as people read it."""
+    return _RELATIONS.get(word or "", "has no verdict against")
+
+
 def verdict_line(row: Row, width: int) -> str:
     """One sentence on a model's row. It names the baseline's form if there is room."""
     values, result = row.values, row.result
     assert result is not None
     assert result.data is not None
-    verdict = values["verdict"] or "has no verdict against"
-    rank = f" of rank {result.rank}" * (result.bottleneck or result.rank < result.data.full_rank)
-    start, end = f"{result.name} {verdict} the baseline{rank}", ""
-    if result.gap is not None:
-        end += f": gap {percent(result.gap)}"
-    if result.interval:
-        end += f" ({interval(*result.interval)})"
+    start, end = f"{result.name} {relation(verdict(row))} the baseline", ""
+    if result.deciding is result.full_rank:
+        start += " of full rank"
+    elif result.bottleneck or result.rank < result.data.full_rank:
+        start += f" of rank {result.rank}"
+    if values["gap"] is not None:
+        end += f": gap {percent(values['gap'])}"
+    if values["gap_low"] is not None:
+        end += f" ({interval(values['gap_low'], values['gap_high'])})"
+    if nonlinear := nonlinear_gap(row, with_interval=False):
+        end += f", nonlinear gap {nonlinear}"
     end += f"; place {values['place']}." if values["place"] else "; unchecked, no place."
     named = f"{start} ({form(result)}){end}"
-    return named if len(named) <= width else start + end
+    return named if len(named) <= width and result.deciding is not result.full_rank else start + end
 
 
 def percent(gap: float) -> str:

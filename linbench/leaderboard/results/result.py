@@ -12,9 +12,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard.tasks import TASK_ID
-from linbench.metrics.verdict import Verdict, verdict_of
+from linbench.metrics.verdict import Verdict, is_conclusive, verdict_of, verdict_word
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Kind = TypeVar("Kind", bound=BaseModel)
 
@@ -25,7 +25,8 @@ Amount = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Time = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$")]
 Base64 = Annotated[str, Field(pattern="^[A-Za-z0-9+/=]*$")]
-Reason = Literal["declared rank", "trained outside", "over budget"]  # why a row is unchecked
+# Why a row is unchecked:
+Reason = Literal["declared rank", "trained outside", "trained in factory", "over budget"]
 
 _LINK = r"^https?://[^/\s\p{C}][^\s\p{C}]*$"
 _PLAINLY = {
@@ -141,13 +142,21 @@ class Reference(Record):
     metrics: dict[Name, float]
 
 
+class Standing(Record):
+    """How a model stands against one baseline."""
+
+    baseline_mse: Amount
+    gap: float | None
+    interval: tuple[float, float] | None
+
+
 class Result(About):
     """One row of a leaderboard, scored on the test split. docs/formats.md describes each field.
 
     A failed one has `status` "failed", an `error` and no scores.
     """
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     task: Annotated[str, Field(pattern=TASK_ID)]
     task_version: Count
     task_description: Text | None = None
@@ -161,6 +170,9 @@ class Result(About):
     baseline_mse: Amount | None = None
     gap: float | None = None
     interval: tuple[float, float] | None = None
+    nonlinear_gap: float | None = None
+    nonlinear_interval: tuple[float, float] | None = None
+    full_rank: Standing | None = None
     verdict: Verdict | None = None
     form: Text | None = None
     forms: dict[Text, Amount] = {}
@@ -186,6 +198,22 @@ class Result(About):
     sample_errors: dict[Name, SampleErrors] = {}
     gallery: Base64 = ""
 
+    @property
+    def deciding(self) -> Standing:
+        """What the verdict rests on. A narrow model has two baselines, and the stronger decides."""
+        own = Standing(baseline_mse=self.baseline_mse or 0, gap=self.gap, interval=self.interval)
+        if self.full_rank is not None and self.full_rank.baseline_mse < own.baseline_mse:
+            return self.full_rank
+        return own
+
+    @property
+    def conclusive(self) -> bool:
+        """As in a report: false without a verdict, and for a tie that is not within ±5%."""
+        judged = self.deciding.interval is not None or self.deciding.gap is None
+        return judged and is_conclusive(
+            self.verdict, self.deciding.interval, self.nonlinear_interval
+        )
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         model, baseline = self.model_mse, self.baseline_mse
@@ -200,14 +228,19 @@ class Result(About):
             (self.gap + 1) * baseline, model, rel_tol=1e-9, abs_tol=1e-12 * baseline
         )
         old, errors = self.format_version == 1, self.sample_errors.get("test")
-        verdict = verdict_of(self.interval) or ("ties" if old else None)
+        deciding = self.deciding
+        verdict = verdict_of(deciding.interval, self.nonlinear_interval) or (
+            "ties" if old else None
+        )
         checks = {
             "model_mse is not the mean of seed_mses": math.isclose(
                 model, statistics.fmean(self.seed_mses)
             ),
             "baseline_mse is not the first reference's": baseline == self.references[0].mse,
             "gap does not follow from the errors": gap_follows,
-            "verdict does not follow from the interval": self.gap is None
+            "nonlinear_gap and its interval must come together": (self.nonlinear_gap is None)
+            == (self.nonlinear_interval is None),
+            "verdict does not follow from the interval": deciding.gap is None
             or self.verdict == verdict,
             "sample_errors do not follow from model_mse": old
             or (errors is not None and math.isclose(errors.mse, model)),
@@ -219,6 +252,11 @@ class Result(About):
         if wrong := [text for text, holds in checks.items() if not holds]:
             raise ValueError("; ".join(wrong))
         return self
+
+
+def verdict_in_words(result: Result) -> str:
+    word = verdict_word(result.verdict, result.deciding.interval, result.nonlinear_interval)
+    return word or "no verdict"
 
 
 def same_outcome(result: Result, other: Result) -> bool:

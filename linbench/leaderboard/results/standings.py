@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from linbench.leaderboard.results.result import Fingerprint, Reference, Result, same_outcome
+from linbench.metrics.verdict import Interval, Verdict, is_conclusive
 
 COLUMNS = (
     "place name kind rank rank_source mse seed_std seeds baseline_mse gap gap_low gap_high verdict "
     "matching_rank parameters epochs seconds baseline_seconds notes "
-    "form unchecked tries batch_size learning_rate author link"
+    "form unchecked tries batch_size learning_rate author link "
+    "conclusive nonlinear_gap nonlinear_gap_low nonlinear_gap_high own_rank_gap"
 ).split()
 
 
@@ -148,9 +150,15 @@ def _table(rank: int | None, results: list[Result], tries: Counter[tuple]) -> Ta
 def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
     settings = result.settings
     untrained = "predictions" if result.source.predictions else "weights"
-    shared = "name rank rank_source seed_std baseline_mse matching_rank parameters form author link"
-    values = _judgement(result) | {key: getattr(result, key) for key in shared.split()}
+    shared = (
+        "name rank rank_source seed_std matching_rank parameters form author link nonlinear_gap"
+    )
+    deciding = result.deciding
+    values = _judgement(deciding.gap, deciding.interval, result.verdict, result.nonlinear_interval)
+    values |= {key: getattr(result, key) for key in shared.split()}
     values |= {
+        "baseline_mse": None if result.error else deciding.baseline_mse,
+        "own_rank_gap": result.gap if result.full_rank else None,
         "place": place,
         "kind": "trained" if settings.epochs else untrained,
         "mse": result.model_mse,
@@ -169,18 +177,25 @@ def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
 
 def _reference_row(reference: Reference, result: Result) -> Row:
     shared = "name rank mse matching_rank parameters seconds".split()
-    values = _judgement(reference) | {key: getattr(reference, key) for key in shared}
+    values = _judgement(reference.gap, reference.interval, reference.verdict)
+    values |= {key: getattr(reference, key) for key in shared}
     values |= {"kind": "reference", "baseline_mse": result.baseline_mse, "notes": ""}
     if reference is not result.references[0]:
         return Row(values, reference.metrics, None)
-    values |= dict.fromkeys(["gap", "gap_low", "gap_high"])
+    values |= dict.fromkeys(["gap", "gap_low", "gap_high", "conclusive"])
     metrics = {name: value for name, value in reference.metrics.items() if name[-4:] != "_gap"}
     return Row(values | {"verdict": "baseline", "form": result.form}, metrics, None)
 
 
-def _judgement(scored: Result | Reference) -> dict[str, Any]:
-    """Format 1 says "ties" where a gap has no interval, which is no verdict at all."""
-    low, high = scored.interval or (None, None)
-    verdict = scored.verdict if scored.interval or scored.gap is None else None
-    found = {"gap": scored.gap, "gap_low": low, "gap_high": high, "verdict": verdict}
-    return dict.fromkeys(COLUMNS) | found
+def _judgement(
+    gap: float | None,
+    interval: Interval | None,
+    verdict: Verdict | None,
+    nonlinear: Interval | None = None,
+) -> dict[str, Any]:
+    if gap is not None and interval is None:  # format 1 says "ties" here
+        verdict = None
+    values: dict[str, Any] = dict.fromkeys(COLUMNS) | {"gap": gap, "verdict": verdict}
+    values["gap_low"], values["gap_high"] = interval or (None, None)
+    values["nonlinear_gap_low"], values["nonlinear_gap_high"] = nonlinear or (None, None)
+    return values | {"conclusive": is_conclusive(verdict, interval, nonlinear)}

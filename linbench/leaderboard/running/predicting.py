@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from linbench.baseline.samples import EPS32, as_samples
 from linbench.comparison import sandbox
+from linbench.comparison.probe import Inputs, Probe
 from linbench.data.base import Split
 from linbench.errors import LinbenchError
 from linbench.tracing.rank import traced_call
@@ -53,6 +54,16 @@ def call(model: nn.Module, inputs: Tensor, shape: Sequence[int], seed: int = 0) 
     """Predictions for one batch, in the given shape."""
     with _forgetting(model, seed):
         return _output(model(_copy_for(model, inputs)), shape)
+
+
+def probe_of(model: nn.Module, device: torch.device, split: Split, alone: bool) -> Probe:
+    """The model moves to `device` only to be probed, so that many seeds can wait on the CPU."""
+
+    def probe(inputs: Inputs) -> Tensor:
+        (batch,) = inputs
+        return call(model.to(device), batch, (len(batch), *split.targets.shape[1:]))
+
+    return Probe(probe, 1 if alone else _BATCH)
 
 
 def shaped(values: Any, shape: Sequence[int], what: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""Whether a factory's model knows something that it did not learn from the task's training data."""
+"""Whether a factory's model knows something that it did not learn in the runner's epochs."""
 
 import sys
 from collections.abc import Callable
@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from linbench.baseline.model import LinearBaseline
 from linbench.data.base import Split
 from linbench.leaderboard.running.predicting import call
+from linbench.leaderboard.running.splits import TaskData
+from linbench.metrics.errors import sample_errors
 from linbench.models import ModelSpec
 
 # By package: the functions that read stored numbers.
@@ -21,6 +24,13 @@ _READERS = {
     "joblib": {"load"},
     "h5py": {"make_fid"},
 }
+# By package: the functions that train by gradients.
+_TRAINERS = {
+    "torch": {"Tensor.backward", "backward", "grad", "grad_impl", "grad_and_value_impl"},
+    "sklearn": {"BaseMultilayerPerceptron._backprop"},
+    "scipy": {"minimize", "least_squares"},
+}
+_VALIDATED = 512  # samples on which a fresh model is set against the baseline
 _SAMPLES = 64
 _SHUFFLES = 50
 _CLEARLY = 0.8  # of an error
@@ -30,6 +40,7 @@ class Built(NamedTuple):
     model: Any
     loaded: bool  # the factory read stored numbers
     saw_data: bool  # the factory asked for the training data
+    descended: bool  # the factory took gradients
 
 
 def build(factory: Callable[[ModelSpec], Any], spec: ModelSpec) -> Built:
@@ -48,11 +59,14 @@ def build(factory: Callable[[ModelSpec], Any], spec: ModelSpec) -> Built:
     finally:
         sys.settrace(earlier)
     names = {name for _, name in called}
-    read = any(name in _READERS.get(module.partition(".")[0], ()) for module, name in called)
-    read = read or ("linbench.baseline.model", "from_state") in called
+
+    def called_any(functions: dict[str, set[str]]) -> bool:
+        return any(name in functions.get(module.partition(".")[0], ()) for module, name in called)
+
+    read = called_any(_READERS) or ("linbench.baseline.model", "from_state") in called
     # With both, the factory may only have copied one of its own modules into another.
     restored = "Module.load_state_dict" in names and "Module.state_dict" not in names
-    return Built(model, read or restored, "ModelSpec.training_data" in names)
+    return Built(model, read or restored, "ModelSpec.training_data" in names, called_any(_TRAINERS))
 
 
 def outside_weights(built: Built, train: Split) -> str | None:
@@ -61,6 +75,23 @@ def outside_weights(built: Built, train: Split) -> str | None:
         return "Its factory loads stored weights or arrays."
     if not built.saw_data and _already_skilled(built.model, train):
         return "Its weights already fit the task before any training."
+    return None
+
+
+def factory_training(built: Built, data: TaskData, baseline: LinearBaseline) -> str | None:
+    """A sentence with the evidence, if there is any. Starting from a linear map is no training."""
+    if not built.saw_data:
+        return None
+    if built.descended:
+        return "Its factory takes gradients on the training data."
+    name = "val" if "val" in data.splits and data.has_training_size("val") else "train"
+    step = max(len(data.splits[name].inputs) // _VALIDATED, 1)
+    inputs, targets = (side[::step][:_VALIDATED] for side in data.splits[name])
+    batches = zip(inputs.split(_SAMPLES), targets.split(_SAMPLES), strict=True)
+    predictions = torch.cat([call(built.model, batch, wanted.shape) for batch, wanted in batches])
+    own, linear = (sample_errors(each, targets).mean() for each in (predictions, baseline(inputs)))
+    if own < _CLEARLY * linear:
+        return "Its factory hands over a model that is already clearly better than the baseline."
     return None
 
 

@@ -1,14 +1,15 @@
 """Judge stored results against today's baseline, from their samples' errors alone."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard.results.board import Board
-from linbench.leaderboard.results.result import Result, checked
+from linbench.leaderboard.results.result import FORMAT_VERSION, Result, checked
 from linbench.leaderboard.running.entry import code_source, libraries, now, task_fields
+from linbench.leaderboard.running.judgement import as_stored, judged_fields
 from linbench.leaderboard.running.references import closed_forms
 from linbench.leaderboard.running.rerun import submitted_code
 from linbench.leaderboard.running.runner import with_caveats
@@ -26,7 +27,7 @@ class Rejudge:
         self._board, self._data_dir = board, data_dir
         self._task = task if task and ":" in task else None
         self._data = lru_cache(1)(self._data)  # type: ignore[method-assign]
-        self._judge = lru_cache(1)(self._judge)  # type: ignore[method-assign]
+        self._judge = lru_cache(2)(self._judge)  # type: ignore[method-assign]
 
     def __call__(self, path: Path, result: Result) -> Result | None:
         """The result as it is now on the board, or None if nothing has changed.
@@ -61,7 +62,10 @@ class Rejudge:
             )
         errors = {name: np.array(it.unpacked()) for name, it in result.sample_errors.items()}
         group = result.sample_errors["test"].group
-        fields = dict(result) | self._judge(task, result.rank).fields(errors, result.metrics, group)
+        judges = partial(self._judge, task)
+        stored = as_stored(result.nonlinear_gap, result.nonlinear_interval)
+        fields = dict(result) | {"format_version": FORMAT_VERSION}
+        fields |= judged_fields(data, judges, result.rank, errors, result.metrics, stored, group)
         # The pictures show the earlier baseline's predictions.
         fields |= task_fields(task) | {"rejudged": now(), "libraries": libraries(), "gallery": ""}
         fields |= {"source": self._source(result), "bottleneck": data.has_bottleneck}
@@ -87,4 +91,5 @@ def _same_judgement(result: Result, other: Result) -> bool:
     keys = "sample_errors settings task_version verdict form unchecked".split()
     new, old = ([it.baseline_mse or 0, *np.add(it.interval or (0, 0), 1)] for it in (result, other))
     same = all(getattr(result, key) == getattr(other, key) for key in keys)
+    same &= (result.full_rank is None) == (other.full_rank is None)
     return same and bool(np.allclose(new, old, rtol=1e-5, atol=0))

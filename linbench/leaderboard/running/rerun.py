@@ -35,6 +35,8 @@ def rerun(
     if not outdated:
         exact = again.model_mse == result.model_mse
         ends = [dict(enumerate(it.interval or ())) for it in (again, result)]
+        examined = [dict(enumerate(it.nonlinear_interval or ())) for it in (again, result)]
+        probed = result.format_version >= 3 and not result.rejudged
         agrees |= {
             "baseline_mse": same_baseline(result, again.baseline_mse or 0),
             "verdict": again.verdict == result.verdict,
@@ -42,6 +44,8 @@ def rerun(
             "train_epochs": not exact or again.train_epochs == result.train_epochs,
             "metrics": not exact or _close(again.metrics, result.metrics),
             "interval": not exact or _close(*ends),
+            # A row that was judged again keeps the rival that it had, or has none.
+            "nonlinear_interval": not exact or not probed or _close(*examined),
         }
     if differences := [name for name, same in agrees.items() if not same]:
         raise LinbenchError(

@@ -16,6 +16,7 @@ from torch import nn
 from linbench import plots
 from linbench.baseline.samples import check_rank
 from linbench.comparison import sandbox
+from linbench.comparison.probe import Probe
 from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
@@ -23,6 +24,7 @@ from linbench.leaderboard import sources
 from linbench.leaderboard.results.result import Reason, Result
 from linbench.leaderboard.running import predicting, provenance, scores, trained, training
 from linbench.leaderboard.running.entry import Entry
+from linbench.leaderboard.running.judgement import by_probing, judged_fields
 from linbench.leaderboard.running.references import ClosedForm, closed_forms
 from linbench.leaderboard.running.splits import TaskData
 from linbench.models import ModelSpec
@@ -44,8 +46,11 @@ class _Run:
     rank: int | None = None  # None where it could not be measured
     parameters: int | None = None
     epochs: int = 0
+    alone: bool = False  # each test sample had to be a batch of its own
     seconds: float = 0.0
+    probe: Probe | None = None
     outside: str | None = None  # the evidence that its factory brought weights
+    pretrained: str | None = None  # the evidence that its factory trained them
     findings: list[str] = field(default_factory=list)
 
 
@@ -90,6 +95,7 @@ def with_caveats(fields: dict[str, Any], budget: int) -> dict[str, Any]:
     words = {
         "declared rank": "Its rank is declared by the submitter, not measured.",
         "trained outside": "Trained outside the runner, on data that the runner cannot check.",
+        "trained in factory": "Trained in its factory, where the runner cannot count the epochs.",
         "over budget": f"Trained for {epochs} epochs; the task's budget is {budget}.",
     }
     notes = fields["findings"] + [words[reason] for reason in unchecked] + fields["notes"]
@@ -114,20 +120,24 @@ def _every_seed(
 
         for seed in settings.seeds or [0]:
             with sandbox.seeded(seed):
-                model, run = _build(entry, data, weights)
+                model, run = _build(entry, data, weights, forms)
                 if settings.epochs:
                     baseline = forms(_bounded(run.rank, data))[0].baselines.held_out
                     run.epochs, seconds = training.train(
                         model, data, baseline, settings, seed=seed, on_epoch=on_epoch, logger=logger
                     )
                     run.seconds += seconds
-                _predict(model.to(training.device_for(settings.trainer)), data, run)
+                device = training.device_for(settings.trainer)
+                _predict(model.to(device), data, run)
+                run.probe = predicting.probe_of(model.cpu(), device, data.splits["test"], run.alone)
             runs.append(run)
             logger = None  # it follows the first seed only
     return runs
 
 
-def _build(entry: Entry, data: TaskData, weights: trained.Weights | None) -> tuple[nn.Module, _Run]:
+def _build(
+    entry: Entry, data: TaskData, weights: trained.Weights | None, forms: Forms
+) -> tuple[nn.Module, _Run]:
     train, start = data.splits["train"], time.perf_counter()
     if isinstance(entry.model, nn.Module):
         return copy.deepcopy(entry.model), _Run()
@@ -142,6 +152,9 @@ def _build(entry: Entry, data: TaskData, weights: trained.Weights | None) -> tup
     else:
         run.rank = predicting.rehearse(model, train)
         run.outside = provenance.outside_weights(built, train)
+        if not run.outside:
+            baseline = forms(_bounded(run.rank, data))[0].baselines.held_out
+            run.pretrained = provenance.factory_training(built, data, baseline)
     return model, run
 
 
@@ -159,6 +172,7 @@ def _predict(model: nn.Module, data: TaskData, run: _Run) -> None:
             run.findings.append(f"It cannot take the {name} samples, which are of another size.")
             continue
         ranks += [rank] * usual
+        run.alone |= alone and name == "test"
         if alone:
             run.findings.append(f"{predicting.MIXES_SAMPLES}, so each sample was scored alone.")
     run.rank = max(filter(None, ranks)) if all(ranks) else None
@@ -177,10 +191,10 @@ def _findings(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> list
             f"Submitted for rank {asked}, and ranked at its true rank, {rank}.": rank != asked,
         }
     else:
-        narrow = f"It passes only {rank:,} numbers per sample, and so does its baseline."
+        narrow = f"It passes only {rank:,} numbers per sample."
         about_rank = {narrow: rank < data.max_rank}
     found = [text for text, applies in about_rank.items() if applies]
-    found += [text for run in runs for text in (run.outside, *run.findings) if text]
+    found += [text for run in runs for text in (run.outside, run.pretrained, *run.findings) if text]
     return list(dict.fromkeys(found))
 
 
@@ -188,6 +202,7 @@ def _unchecked(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> lis
     reasons: dict[Reason, bool] = {
         "declared rank": entry.model is None and rank < data.max_rank,
         "trained outside": not entry.settings.epochs or any(run.outside for run in runs),
+        "trained in factory": any(run.pretrained for run in runs),
     }
     return [reason for reason, applies in reasons.items() if applies]
 
@@ -195,9 +210,13 @@ def _unchecked(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> lis
 def _scored(entry: Entry, data: TaskData, runs: list[_Run], forms: Forms) -> Outcome:
     rank = max(_bounded(run.rank, data) for run in runs)
     errors, seed_mses, metrics = scores.measure(data, [run.predictions for run in runs], rank)
-    judge, trains = scores.Judge(data, forms(rank)), bool(entry.settings.epochs)
-    shown = judge.examples(runs[0].predictions["test"])
-    fields = judge.fields(errors, metrics, 1) | {
+    judges, trains = (
+        cache(lambda rank: scores.Judge(data, forms(rank))),
+        bool(entry.settings.epochs),
+    )
+    shown = judges(rank).examples(runs[0].predictions["test"])
+    examine = by_probing([(run.predictions["test"], run.probe) for run in runs])
+    fields = judged_fields(data, judges, rank, errors, metrics, examine) | {
         "status": "ok",
         "bottleneck": data.has_bottleneck,
         "rank": rank,

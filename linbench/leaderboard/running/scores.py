@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from linbench.comparison.observation import Observation
+from linbench.comparison.probe import Probe
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
@@ -60,6 +62,7 @@ class Judge:
 
     def __init__(self, data: TaskData, forms: list[ClosedForm]) -> None:
         self._data, self._forms, self._baseline = data, forms, forms[0]
+        self._scorers: dict[str, Scorer] = {}  # they remember the baseline's side of each batch
         predictions = self._predictions(self._baseline.baselines.held_out)
         if "test" not in predictions:
             raise LinbenchError(
@@ -68,6 +71,20 @@ class Judge:
             )
         self._reports = {name: self._report(name, each) for name, each in predictions.items()}
         self._references = self._reference_rows()
+
+    def report(self, errors: dict[str, np.ndarray], group: int) -> Report:
+        """On the test split, for a model with these errors."""
+        return self._compared(errors, {}, group)[0]
+
+    def rival_errors(self, predictions: Tensor, probe: Probe) -> np.ndarray:
+        """On the test split, of the blend of the baseline and this model's linear part."""
+        return self._scorer("test", predictions, probe).rival_errors()
+
+    def as_reference(self, other: "Judge", name: str) -> Reference | None:
+        """The other's baseline, scored against this one's."""
+        form = other._baseline
+        fitted = form.baselines.held_out
+        return self._reference(name, fitted, form.baselines.rank, fitted.size, form.seconds)
 
     def fields(self, errors: dict[str, np.ndarray], metrics: dict[str, float], group: int) -> dict:
         """The fields of a result that depend on the baseline. Its notes are the baseline's."""
@@ -107,13 +124,17 @@ class Judge:
                 found[name] = outputs.reshape(targets.shape)
         return found
 
-    def _report(self, name: str, predictions: Tensor) -> Report:
+    def _scorer(self, name: str, predictions: Tensor, probe: Probe | None = None) -> Scorer:
         curve = self._baseline.curve if name == "test" else None
-        scorer = Scorer(self._baseline.baselines, curve=curve)
+        scorer = Scorer(self._baseline.baselines, curve=curve, earlier=self._scorers.get(name))
         sides = *self._data.splits[name], predictions
-        for parts in zip(*(side.split(_CHUNK) for side in sides), strict=True):
-            scorer.update(*parts)
-        report = scorer.report(name, block_size=self._data.task.block_size)
+        for inputs, targets, predicted in zip(*(side.split(_CHUNK) for side in sides), strict=True):
+            scorer.add(Observation(inputs, targets, predicted, probe=probe))
+        self._scorers.setdefault(name, scorer)
+        return scorer
+
+    def _report(self, name: str, predictions: Tensor) -> Report:
+        report = self._scorer(name, predictions).report(name, block_size=self._data.task.block_size)
         assert report is not None
         return report
 

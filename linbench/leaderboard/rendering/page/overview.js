@@ -2,11 +2,9 @@ const OVERVIEW_MODELS = 10;
 
 const isNarrow = (table, row) => !table.rank && row.rank < table.fullRank;
 
-// Without a bottleneck, a narrow model has not won the task by beating a baseline as narrow.
+// In an older result, a narrow model's verdict is only against a baseline as narrow.
 function wins(table, row) {
-  const baseline = table.rows.find((other) => other.verdict === "baseline");
-  const beatsWidest = !isNarrow(table, baseline) && row.mse < baseline.mse;
-  return row.verdict === "beats" && (!isNarrow(table, row) || beatsWidest);
+  return row.verdict === "beats" && (!isNarrow(table, row) || row.own_rank_gap !== null);
 }
 
 // One line for each table: by name, the best row that has a place.
@@ -33,11 +31,12 @@ function overviewCell(table, name, row) {
   if (!row) return html("td", { class: "empty" });
   const asides = row.otherGaps.map(([split, gap, text]) =>
     html("small", { class: gap > 0 && row.verdict === "beats" ? "worse" : "" }, `${split} ${text}`));
+  if (row.nonlinearText) asides.unshift(html("small", {}, `nonlinear gap ${row.nonlinearText}`));
   if (isNarrow(table, row)) asides.push(html("small", {}, `at rank ${row.rank}`));
   if (row.tries > 1) asides.push(html("small", {}, `${row.tries} tries`));
   return html("td", { class: `chip ${verdictClass(row)}`, title: row.words },
     html("span", { class: "name" }, name),
-    html("b", {}, row.gapText), " ", html("span", { class: "word" }, row.verdict ?? "no verdict"), asides);
+    html("b", {}, row.gapText), " ", html("span", { class: "word" }, row.verdictText), asides);
 }
 
 function scorecard(contests) {

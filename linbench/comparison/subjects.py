@@ -1,0 +1,183 @@
+"""What `compare` takes for a model: a module, a function, an estimator, or stored predictions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import RandomSampler
+from typing_extensions import override
+
+from linbench.baseline.samples import as_samples
+from linbench.comparison import sandbox
+from linbench.comparison.given import Given, Predictor, check_shape, probed_by_calling
+from linbench.comparison.observation import Observation
+from linbench.errors import LinbenchError
+from linbench.tracing.nested import swapped
+from linbench.tracing.rank import Predict
+from linbench.tracing.remedies import brief
+
+
+def subject_of(model: Any, predict: Predict | None, test: Any) -> "Subject":
+    if isinstance(model, nn.Module):
+        return _Module(model, predict)
+    if not isinstance(model, type) and (predict or callable(model) or hasattr(model, "predict")):
+        return _Function(model, predict, test)
+    if hasattr(model, "__array__") or isinstance(model, list):
+        return _Predictions(model, test)
+    raise LinbenchError(
+        f"The model is {model!r:.60}. Pass an nn.Module, a function, an estimator with predict, "
+        "or an array of predictions for the test samples."
+    )
+
+
+class Subject:
+    """The model's side of a comparison. By default nothing is known of it, so its rank is full."""
+
+    def __init__(self) -> None:
+        self.module = nn.Module()  # whose device's random generator must be kept
+
+    def observe(self, given: Given, *, measure_rank: bool = False) -> Observation:
+        """A batch that the baseline is fitted or chosen on."""
+        return replace(given.seen, rank=min(given.seen.sizes))
+
+    def predict(self, given: Given) -> Observation:
+        """A test batch, with the model's predictions."""
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Called after the last test batch."""
+
+
+class _Module(Subject):
+    def __init__(self, module: nn.Module, predict: Predict | None) -> None:
+        self.module = module
+        self._complete = partial(
+            Predictor(predict).complete, module, compiled=sandbox.is_compiled(module)
+        )
+
+    @override
+    def observe(self, given: Given, *, measure_rank: bool = False) -> Observation:
+        return self._complete(self._moved(given), predictions=False, rank=measure_rank)
+
+    @override
+    def predict(self, given: Given) -> Observation:
+        return self._complete(self._moved(given), predictions=True, rank=False)
+
+    def _moved(self, given: Given) -> Given:
+        inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, self.module))
+        return replace(given, inputs=inputs)
+
+
+class _Function(Subject):
+    """A function, or an estimator's `predict`. It gets inputs of the first kind that it accepts.
+
+    The kind of the user's own data is tried first: a DataFrame, a NumPy array or a tensor.
+    """
+
+    def __init__(self, model: Any, predict: Predict | None, test: Any) -> None:
+        super().__init__()
+        self._model, self._predict = model, predict
+        is_estimator = hasattr(model, "predict")
+        self._function = model.predict if is_estimator else model
+        example = test[0] if isinstance(test, tuple) and test else test
+        self._kinds: list[Callable[[Tensor], Any]] = [_as_array, Tensor.clone]
+        if hasattr(example, "columns"):
+            self._kinds.insert(0, partial(_as_frame, example))
+        elif not is_estimator and not isinstance(example, np.ndarray):
+            self._kinds.reverse()
+
+    @override
+    def predict(self, given: Given) -> Observation:
+        predictions = _shaped(self._outputs(given.inputs), given.seen.targets)
+        seen = replace(given.seen, predictions=predictions)
+        return probed_by_calling(seen, given, self._outputs_again)
+
+    def _outputs_again(self, inputs: Any, rows: int) -> Tensor:
+        with sandbox.own_randomness(self.module):
+            return self._outputs(inputs)
+
+    def _outputs(self, inputs: Any) -> Tensor:
+        failures = []
+        for kind in self._kinds:
+            try:
+                with torch.no_grad():
+                    found = self._call(swapped(inputs, Tensor, kind))
+            except Exception as error:
+                failures.append(error)
+                continue
+            self._kinds = [kind]
+            return _as_tensor(found)
+        raise LinbenchError(
+            f"Calling the model on the inputs fails ({brief(failures[0])}). It must take a batch "
+            "of inputs, with the samples along the first axis. Or pass its test predictions."
+        ) from failures[0]
+
+    def _call(self, inputs: Any) -> Any:
+        if self._predict is not None:
+            return self._predict(self._model, inputs)
+        if isinstance(inputs, Mapping):
+            return self._function(**inputs)
+        if isinstance(inputs, tuple | list):
+            return self._function(*inputs)
+        return self._function(inputs)
+
+
+class _Predictions(Subject):
+    """An array with a row for each test sample. There is no model to probe."""
+
+    def __init__(self, predictions: Any, test: Any) -> None:
+        super().__init__()
+        if isinstance(getattr(test, "sampler", None), RandomSampler):
+            raise LinbenchError(
+                "The test loader shuffles, so its samples cannot be matched with the predictions. "
+                "Pass shuffle=False, and predictions in that order."
+            )
+        self._predictions, self._used = _as_tensor(predictions), 0
+
+    @override
+    def predict(self, given: Given) -> Observation:
+        targets = given.seen.targets
+        rows = self._predictions[self._used : self._used + len(targets)]
+        self._used += len(targets)
+        if len(rows) < len(targets):
+            raise self._mismatch("more")
+        return replace(given.seen, predictions=_shaped(rows, targets))
+
+    @override
+    def finish(self) -> None:
+        if self._used < len(self._predictions):
+            raise self._mismatch(f"{self._used:,}")
+
+    def _mismatch(self, samples: str) -> LinbenchError:
+        return LinbenchError(
+            f"There are {len(self._predictions):,} predictions, but {samples} test samples. "
+            "Pass one prediction for each test sample, in the same order."
+        )
+
+
+def _shaped(predictions: Tensor, targets: Tensor) -> Tensor:
+    if (len(predictions), predictions.numel()) != (len(targets), targets.numel()):
+        raise LinbenchError(
+            f"The predictions have shape {tuple(predictions.shape)}, for a batch of targets of "
+            f"shape {tuple(targets.shape)}. Give them the targets' shape."
+        )
+    check_shape(predictions, targets.shape)
+    return predictions.reshape(targets.shape)
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    values = values.detach().cpu()
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy().copy()
+
+
+def _as_frame(like: Any, values: Tensor) -> Any:
+    return type(like)(_as_array(values), columns=like.columns)
+
+
+def _as_tensor(predictions: Any) -> Tensor:
+    rows, shape, _ = as_samples(predictions, "predictions")
+    return torch.from_numpy(np.array(rows)).reshape(len(rows), *shape)

@@ -1,0 +1,60 @@
+"""A bounded random sample of the held-out data, kept so that the model can be probed on it."""
+
+import numpy as np
+import torch
+
+from linbench.comparison.observation import Observation, concatenated
+from linbench.comparison.probe import Probe
+
+_SAMPLES = 512  # more would hardly narrow the nonlinear gap's interval
+_SAMPLES_PER_RANK = 3  # a bottleneck's directions are found from the other samples
+_MOST_NUMBERS = 2**23  # in the kept inputs or targets; the check then needs under 1 GB
+_FEWEST_SAMPLES = 16  # however large they are
+
+
+class Subsample:
+    """Each sample draws a random key, and those with the lowest keys are kept.
+
+    Only samples like the first batch's count, since that batch brings the probe.
+    """
+
+    def __init__(self, rank: int) -> None:
+        self.probe: Probe | None = None
+        self._limit = max(_SAMPLES, _SAMPLES_PER_RANK * rank)
+        self._rng = np.random.default_rng(0)
+        self._shapes: list[torch.Size] = []
+        self._batches: list[Observation] = []
+        self._keys, self._positions = np.empty(0), np.empty(0, int)
+        self._count, self._highest_key = 0, 1.0
+
+    def add(self, seen: Observation) -> None:
+        """Every batch that is scored must come here, in the same order."""
+        positions = np.arange(self._count, self._count + len(seen.inputs))
+        shapes = [part.shape[1:] for part in (seen.inputs, seen.targets, *seen.model_inputs)]
+        if not self._count:
+            self.probe, self._shapes = seen.probe, shapes
+            affordable = max(_MOST_NUMBERS // max(seen.sizes), _FEWEST_SAMPLES)
+            self._limit = min(self._limit, affordable)
+        self._count += len(positions)
+        keys = self._rng.random(len(positions))
+        chosen = keys < self._highest_key
+        if self.probe is None or shapes != self._shapes or not chosen.any():
+            return
+        self._batches.append(seen.rows(torch.from_numpy(chosen)).without_probe())
+        self._keys = np.append(self._keys, keys[chosen])
+        self._positions = np.append(self._positions, positions[chosen])
+        if len(self._keys) > 2 * self._limit:
+            self.kept()
+
+    def kept(self) -> tuple[Observation, np.ndarray]:
+        """The samples in their order, and where each stands among all that were added."""
+        lowest = np.sort(np.argsort(self._keys)[: self._limit])
+        self._batches = [concatenated(self._batches).rows(torch.from_numpy(lowest))]
+        self._keys, self._positions = self._keys[lowest], self._positions[lowest]
+        if len(lowest) == self._limit:
+            self._highest_key = self._keys.max()
+        return self._batches[0], self._positions
+
+    def release(self) -> None:
+        """Free the samples and the probe, which holds on to the model."""
+        self.probe, self._batches = None, []
