@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from linbench.data import containers
 from linbench.data.base import MaskedSplit, Split, SplitDataModule, float_type, held_out_shares
-from linbench.data.containers import is_xarray
+from linbench.data.containers import samples_first
 from linbench.errors import LinbenchError
-from linbench.files import cells, gaps, labels, ordering
+from linbench.files import alignment, cells, gaps, labels, ordering
+from linbench.files.alignment import is_xarray
 from linbench.files.columns import pandas_column
 from linbench.files.labelled import Labelled
 from linbench.files.messages import shown
@@ -87,7 +87,7 @@ class ArrayDataModule(SplitDataModule):
         else:
             sides = _paired(inputs, targets, sample_dim, "")
             if chronological:
-                order = _time_order(containers.sample_labels(inputs, sample_dim), sides[0].rows)
+                order = _time_order(alignment.sample_labels(inputs, sample_dim), sides[0].rows)
             else:
                 rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
                 order = rng.permutation(sides[0].rows)
@@ -150,9 +150,9 @@ def _given_splits(
 
     def like_training(splits: Any, name: str, label: str) -> Any:
         model, sample_axis = splits["train"], 1 if sample_dim in (1, -1) else 0
-        if is_xarray(model) and (dims := containers.dims_of(model)):
-            sample_axis = containers.dim_name(sample_dim or 0, dims)
-        return containers.laid_out_like(splits[name], model, f"{label}[{name!r}]", [sample_axis])
+        if is_xarray(model) and (dims := alignment.dims_of(model)):
+            sample_axis = alignment.dim_name(sample_dim or 0, dims)
+        return alignment.laid_out_like(splits[name], model, f"{label}[{name!r}]", [sample_axis])
 
     splits = {}
     for name in inputs:
@@ -175,7 +175,7 @@ def _paired(inputs: Any, targets: Any, sample_dim: str | int | None, suffix: str
     """The inputs, and the targets if there are any, with their rows in pairs."""
     if isinstance(sample_dim, str) and not (is_xarray(inputs) or is_xarray(targets)):
         raise LinbenchError("A name as sample_dim is for xarray data. Pass the axis's number.")
-    array = containers.samples_first(inputs, sample_dim, f"inputs{suffix}")
+    array = samples_first(inputs, sample_dim, f"inputs{suffix}")
     rows = np.arange(len(array))
     sides = [_Side(f"inputs{suffix}", array, rows)]
     if sample_dim is None and is_xarray(array):
@@ -186,14 +186,14 @@ def _paired(inputs: Any, targets: Any, sample_dim: str | int | None, suffix: str
     target_dim = sample_dim
     if is_xarray(array) and is_xarray(targets) and array.dims[0] in targets.dims:
         target_dim = array.dims[0]
-    target_array = containers.samples_first(targets, target_dim, f"targets{suffix}")
+    target_array = samples_first(targets, target_dim, f"targets{suffix}")
     if len(target_array) != len(array):
         raise LinbenchError(
             f"inputs{suffix} has {len(array)} samples and targets{suffix} has {len(target_array)} "
             "samples. Pass one target per input, along the first axis."
         )
-    by_label = containers.target_rows(
-        containers.sample_labels(inputs, sample_dim), containers.sample_labels(targets, target_dim)
+    by_label = alignment.target_rows(
+        alignment.sample_labels(inputs, sample_dim), alignment.sample_labels(targets, target_dim)
     )
     return [*sides, _Side(f"targets{suffix}", target_array, rows if by_label is None else by_label)]
 

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from linbench.data import containers
-from linbench.data.containers import is_xarray
+from linbench.data.containers import samples_first
 from linbench.errors import LinbenchError
-from linbench.files import axes, selection
+from linbench.files import alignment, axes, selection
+from linbench.files.alignment import is_xarray
 from linbench.files.arrays import parse_array_spec, read_labelled
 from linbench.files.columns import from_frame, pandas_column
 from linbench.files.labelled import Labelled, Layout
@@ -32,7 +32,7 @@ def read_trajectories(series: Any, layout: Layout) -> Labelled:
     for place, each in enumerate(series):
         source = f"series[{place}]"
         if place and is_xarray(each) and is_xarray(series[0]):
-            each = containers.laid_out_like(each, series[0], source, _own_dims(series[0], layout))
+            each = alignment.laid_out_like(each, series[0], source, _own_dims(series[0], layout))
         part = in_time_order(_labelled(each, source, layout), _REMEDY)
         parts[source] = _with_columns_like(part, parts["series[0]"]) if place else part
     return selection.as_trajectories("series", parts)
@@ -66,7 +66,7 @@ def _with_columns_like(part: Labelled, model: Labelled) -> Labelled:
 def _labelled(value: Any, source: str, layout: Layout) -> Labelled:
     if isinstance(value, str | os.PathLike):
         return read_labelled(*parse_array_spec(os.fspath(value)), layout)
-    if containers.is_pandas(value):
+    if alignment.is_pandas(value):
         if layout.sample_dim not in (None, 0):
             raise LinbenchError(f"{source} is a frame, whose rows are its steps. Transpose it.")
         return from_frame(source, pd.DataFrame(value), layout)
@@ -84,7 +84,7 @@ def _labelled(value: Any, source: str, layout: Layout) -> Labelled:
 
 def _stored(value: Any, source: str) -> Stored:
     """An array in memory, described as one in a file is."""
-    array = containers.samples_first(value, None, source)
+    array = samples_first(value, None, source)
     if isinstance(array, Tensor):
         array = array.detach().cpu()
         array = array.float() if array.dtype == torch.bfloat16 else array

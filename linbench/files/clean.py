@@ -94,7 +94,6 @@ def _read_head(path: Path, data: bytes, decimal: str | None) -> _Head:
     _require(len(rows[-1].cells) == table.grid.shape[1])  # no column was left out as empty
     numeric = {place for place in range(table.grid.shape[1]) if is_for_numbers(table, place)}
     _require(numeric)
-    _require(not {*table.grid[0]} <= cells.MISSING)  # which may be a row of units
 
     if decimal is None and delimiter == ";":  # no mark is the default there, so one has to show
         _require(any(re.search("[.,]", cell) for cell in table.grid[:, sorted(numeric)].flat))

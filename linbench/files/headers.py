@@ -38,9 +38,6 @@ def take_header(
     width = table.grid.shape[1]
     # A header names most columns; pandas may add a row for the index.
     written = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1]
-    if written and len(table.grid) > 1 and {*table.grid[0]} <= {"", "-", "–"}:  # a row of units
-        table.notes += _take_rows(table, 1)
-
     if header is None or header is True:
         count, doubt = _rows_of_numbers(table, bool(written), numbers)
         count = max(count, bool(header))

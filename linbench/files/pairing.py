@@ -10,6 +10,7 @@ from linbench.errors import LinbenchError
 from linbench.files import cells
 from linbench.files.columns import number_rows
 from linbench.files.labelled import Labelled
+from linbench.files.labels import UNNAMED
 from linbench.files.messages import shown
 
 
@@ -22,22 +23,7 @@ class _SharedKey(NamedTuple):
 
 def paired(inputs: Labelled, targets: Labelled) -> Labelled:
     """The targets in the order of the inputs, if both have labels; else as they stand."""
-    keys = _identifying_keys(inputs, targets)
-    told_apart = _samples_told_apart(keys) == len(inputs.values)
-    if not told_apart and _times_cannot_be_compared(inputs, targets):
-        warnings.warn(
-            f"The labels of {inputs.source} and {targets.source} are of different kinds, so their "
-            "order could not be checked. Write the dates of both as YYYY-MM-DD, or pass "
-            "--by-position to pair the samples as they stand.",
-            stacklevel=2,
-        )
-    if (
-        not told_apart
-        and inputs.run_keys
-        and targets.run_keys
-        and not _shared_times(inputs, targets)
-    ):
-        keys.append(_SharedKey(_step_numbers(inputs), _step_numbers(targets)))
+    keys = _pairing_keys(inputs, targets)
     if not keys:
         return targets
     ids = number_rows([np.concatenate(key) for key in keys])
@@ -80,6 +66,24 @@ def paired(inputs: Labelled, targets: Labelled) -> Labelled:
     return targets
 
 
+def _pairing_keys(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
+    """The shared labels. Where they leave it open, a trajectory's steps are paired in order."""
+    keys = _identifying_keys(inputs, targets)
+    if _samples_told_apart(keys) == len(inputs.values) or _shared_times(inputs, targets):
+        return keys
+    has_times = inputs.times is not None or targets.times is not None
+    if has_times and _is_labelled(inputs) and _is_labelled(targets):
+        warnings.warn(
+            f"The labels of {inputs.source} and {targets.source} are of different kinds, so their "
+            "order could not be checked. Write the dates of both as YYYY-MM-DD, or pass "
+            "--by-position to pair the samples as they stand.",
+            stacklevel=3,
+        )
+    if inputs.run_keys and targets.run_keys:
+        keys.append(_SharedKey(_step_numbers(inputs), _step_numbers(targets)))
+    return keys
+
+
 def _identifying_keys(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
     """The trajectory and the time, and as many further keys as it takes to tell samples apart.
 
@@ -90,7 +94,9 @@ def _identifying_keys(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
     if not keys and not candidates:
         candidates = _main_labels(inputs, targets)
     candidates = [key for key in candidates if not all(map(_counts_rows, key))]
-    candidates.sort(key=lambda key: -len(pd.unique(key.inputs)))
+    # The index that pandas writes may have been renumbered on one side, so it is tried last.
+    index = inputs.keys.get(UNNAMED)
+    candidates.sort(key=lambda key: (key.inputs is index, -len(pd.unique(key.inputs))))
     for key in candidates:
         if _samples_told_apart([*keys, key]) > _samples_told_apart(keys):
             keys.append(key)
@@ -105,13 +111,8 @@ def _shared_times(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
     return [_SharedKey(ours, theirs)]
 
 
-def _times_cannot_be_compared(inputs: Labelled, targets: Labelled) -> bool:
-    """Whether one side has times, and the other has labels that were not read as the same kind."""
-    if _shared_times(inputs, targets) or (inputs.times is None and targets.times is None):
-        return False
-    return all(
-        side.labels is not None and not _counts_rows(side.labels) for side in (inputs, targets)
-    )
+def _is_labelled(side: Labelled) -> bool:
+    return side.labels is not None and not _counts_rows(side.labels)
 
 
 def _matched(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> list[_SharedKey]:

@@ -154,6 +154,9 @@ def find_table(source: str, rows: list[Row], delimiter: str | None, decimal: str
         else:
             body.append(row)
 
+    if above and len(body) > 1 and {*body[0].cells} <= {"", "-", "–"}:  # a row of units
+        notes.append(body.pop(0))
+
     if delimiter == "," and not decimal:
         _check_for_decimal_commas(source, above, body)
     if delimiter is not None:

@@ -205,7 +205,7 @@ SITES, DATES = ["A", "B", "C"], FRAME.index[:5]
 )
 def test_long_tables_are_paired_by_all_their_keys(fit, keys, options):
     x = long_table(**keys)
-    x.assign(note="fine").to_csv("x.csv")
+    x.assign(note="fine").sample(frac=1, random_state=1).to_csv("x.csv")
     for y in (x.sample(frac=1, random_state=0), x.sort_values(x.columns[0], kind="stable")[::-1]):
         y.assign(x=2 * y.x, note="checked").reset_index(drop=True).to_csv("y.csv")
         found = fit("x.csv", "y.csv", *options)

@@ -123,6 +123,7 @@ def test_numbered_headings_and_database_decimals():
         (CLEAN.to_csv() + "Total,3673.75,29.25\n", "line 5 .'Total"),
         (CLEAN.to_csv() + CLEAN[2:].to_csv(header=False), "repeated days .* LOW .first 2024-03-13"),
         (CLEAN.to_csv().replace("NA", "NA\n,USD,EUR"), "line 2 .'USD EUR"),
+        (CLEAN.to_csv().replace("NA", "NA\n,-,-"), "line 2 .'- -"),
         (CLEAN.assign(Note="fine").to_csv(), r"column 4 \(Note\)"),
     ],
 )
