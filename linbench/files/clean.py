@@ -28,6 +28,7 @@ SMALLEST = 100_000  # bytes. The general reader takes a few hundredths of a seco
 _FEWEST_LINES, _MOST_LINES, _MOST_BYTES = 7, 60, 10_000
 
 _MISSING = sorted(cells.MISSING | {"NA", "N/A", "NaN", "NAN", "NULL", "None", "#N/A", "<NA>"})
+_DIGITS_TO_ONES = str.maketrans("0123456789", "1" * 10)
 # Before version 3.1, pandas may miss the last bit of a number unless it is asked not to.
 _ROUNDS_RIGHTLY = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
 _PRECISION: dict[str, Any] = {} if _ROUNDS_RIGHTLY else {"float_precision": "round_trip"}
@@ -157,7 +158,8 @@ def _labels(source: str, written: np.ndarray) -> np.ndarray:
         _require(not np.isnat(values).any())
         return values
     _require(values.dtype.kind == "U" and cells.word(values[-1]) not in SUMMARY_NAMES)
-    for name in pd.unique(written):
+    # Which digits a name has does not matter, so id17 and id42 are judged once, as id11.
+    for name in set("\n".join(written).translate(_DIGITS_TO_ONES).split("\n")):
         _require(cells.clean(name) == name)
         _require(cells.kind(name) == "text" and not name.startswith(COMMENT_MARKS))
     return values

@@ -16,6 +16,8 @@ MONTH_ABBREVIATIONS = {name[:n]: name[:3] for name in _MONTH_NAMES for n in (3, 
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday".split()
 # Words that say nothing of the date. The "m" is that of 2021M01.
 _FILLERS = {"st", "nd", "rd", "th", "of", "m"} | {day[:n] for day in _WEEKDAYS for n in (3, 4, 9)}
+_WORDS_OF_DAYS = {*MONTH_ABBREVIATIONS, *_FILLERS, "q", "qtr", "h", "w", "wk", "week", "to"}
+_WORD = re.compile("[a-z]+")
 
 _CLOCK = (
     r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
@@ -94,6 +96,8 @@ def _plain_day(text: str) -> str | None:
     """A day, week, month or quarter in one of the forms of `_PLAIN_DAY`."""
     if _PLAIN_DAY.fullmatch(text):
         return text
+    if not _WORDS_OF_DAYS.issuperset(_WORD.findall(text)):  # most text ends here, and quickly
+        return None
     text = re.sub(f"{_END_OF_RANGE}$", "", text)
     text = re.sub("[年月日년월일]", "-", text)
     # Between bare numbers, a comma or a space parts cells and not the fields of a date.

@@ -312,14 +312,14 @@ def times_of_rows(labels: Sequence[Label], others: Mapping[str, np.ndarray]) -> 
     times = [label.values for label in labels if label.is_time]
     dated = [values for values in times if values.dtype.kind == "M"]
     chosen = most_distinct(dated or times)
-    if chosen is None or not dated:
+    if chosen is None or not dated or not _are_days(chosen):
         return chosen
     texts = [label.values for label in labels if label.values.dtype.kind == "U"]
     for clock in map(dates.times_of_day, texts):
-        if clock is not None and _are_days(chosen):
+        if clock is not None:
             return chosen + clock
     for heading, values in others.items():
-        if heading.casefold() in _HOUR_NAMES and _are_days(chosen) and _repeats(chosen):
+        if heading.casefold() in _HOUR_NAMES and _repeats(chosen):
             return chosen + dates.duration(3600 * values)
     return chosen
 

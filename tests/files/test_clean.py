@@ -31,6 +31,7 @@ CLEAN = {
     "dates": NUMBERS.set_axis(DAYS).to_csv(),
     "other dates": NUMBERS.set_axis(DAYS).to_csv(date_format="%d/%m/%y"),
     "names": NUMBERS.assign(site=SITES).set_axis(DAYS).to_csv(),
+    "ids": NUMBERS.rename(index="sample {}".format).to_csv(),
     "quoted": NUMBERS.set_axis(SITES).to_csv(quoting=2),
     "gaps": NUMBERS.mask(RNG.random((ROWS, 3)) < 0.2).set_axis(DAYS).to_csv(),
     "whole numbers": NUMBERS.assign(n=RNG.integers(2**62, size=ROWS), on=SITES == "north").to_csv(),
