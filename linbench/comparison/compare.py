@@ -1,6 +1,7 @@
 """The callback's comparison, for a model that is already trained and has no Trainer."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def compare(
             predictions for the test samples. Only a module's rank is measured: any other model
             has full rank unless `rank` is given.
         train, test: Each an array (to autoencode), a tuple (inputs, targets) of arrays, or a
-            `DataLoader` or other iterable of batches in one of those two forms.
+            `DataLoader` or other iterable of batches in one of those two forms. A boolean mask
+            of the targets that count may follow the targets. That of a `split()` is found unasked.
         val: Likewise. It chooses the baseline's form. Without it, the last fifth of `train` does.
         batch_size: How many samples of an array the model gets at once.
 
@@ -98,7 +100,9 @@ def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Giv
         raise LinbenchError(f"{name} is a {type(data).__name__}. Pass arrays or a DataLoader.")
     empty = True
     for batch in [data] if whole else data:
-        given = given_pair(pair or plain_pair, Occasion(batch, name))
+        given = given_pair(pair or _masked_pair, Occasion(batch, name))
+        if isinstance(batch, tuple) and hasattr(batch, "mask"):
+            given = _with_mask_of_split(given, batch.mask)
         check_finite(*as_pair(given.seen.inputs, given.seen.targets))
         empty = False
         starts = range(0, len(given.seen.inputs), size)
@@ -115,6 +119,28 @@ def _length(data: Any) -> int:
 
 def _is_array(data: Any) -> bool:
     return hasattr(data, "__array__")
+
+
+def _masked_pair(batch: Any) -> tuple[Tensor, ...]:
+    """(inputs, targets), and a third part if it is booleans in the targets' shape: their mask."""
+    if isinstance(batch, tuple | list) and len(batch) == 3 and all(map(_is_array, batch)):
+        inputs, targets, third = batch
+        mask = third if isinstance(third, Tensor) else np.array(third)
+        if str(mask.dtype) in ("bool", "torch.bool") and mask.shape == np.shape(targets):
+            return *plain_pair((inputs, targets)), torch.as_tensor(mask)
+    return plain_pair(batch)
+
+
+def _with_mask_of_split(given: Given, mask: Tensor) -> Given:
+    """A DataModule's split with missing values unpacks to a pair, and keeps its mask beside it."""
+    if mask.shape == given.seen.targets.shape:
+        return replace(given, seen=given.seen.weighted(mask.to(given.seen.targets.dtype)))
+    if given.seen.weights is None and not mask.all():
+        raise LinbenchError(
+            "The split has missing values, and pair= reshapes its targets. Pass the DataModule's "
+            "loaders, whose batches hold the mask, and have pair= return it after the targets."
+        )
+    return given
 
 
 def plain_pair(batch: Any, remedy: str = f"Pass {PAIR}.") -> tuple[Tensor, Tensor]:
