@@ -25,8 +25,10 @@ Columns = dict[int, np.ndarray]
 ReadColumns = Callable[[list[int], list[int]], Columns]
 """Takes the places of the columns to read, and of those among them that are known to be labels."""
 
-# 'T1:9.3' or '12:0.5', as in the formats of Monash and LIBSVM. 12:30 is a time of day.
-_NAMED_VALUE = re.compile(r"(?!\d\d?:\d\d(?::|$))[^:=]+(?::[^:]+)*[:=][-+]?\d*\.?\d+(?:e[-+]?\d+)?")
+# 'T1:9.3' or '12:0.5', as in the formats of Monash and LIBSVM; but not 12:30, a time of day.
+_NAMED_VALUE = re.compile(
+    r"(?!(?:.* )?\d\d?:\d\d(?::[\d.]+)?$)[^:=]+(?::[^:]+)*[:=][-+]?\d*\.?\d+(?:e[-+]?\d+)?"
+)
 
 
 def from_table(table: Table, layout: Layout, wanted: str | None) -> Labelled:

@@ -182,6 +182,12 @@ def test_text_in_another_format_is_refused(name, text, message):
         read_array(name)
 
 
+def test_a_time_of_day_is_not_a_named_value():
+    Path("a.csv").write_text("lundi 10:00,1.5\nlundi 11:00,0.5\nmardi 9:00,2.5\n")
+    with pytest.warns(UserWarning, match="set aside"):
+        assert read_array("a.csv").tolist() == [[1.5], [0.5], [2.5]]
+
+
 SPECTRA = RNG.uniform(size=(9, 4))
 AXIS = 1e7 / np.linspace(4000, 9000, 9)
 
