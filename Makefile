@@ -30,7 +30,7 @@ docs: .venv/dev
 floors: $(FLOORS_VENV)/ready
 	OMP_NUM_THREADS=1 $(FLOORS_VENV)/bin/pytest $(FLOORS_TESTS)
 
-# Real models from ten libraries, in an environment of their own. ONLY=darts runs one library.
+# Real models from other libraries, in an environment of their own. ONLY=darts runs one library.
 ecosystem: $(ECOSYSTEM_VENV)/ready
 	$(ECOSYSTEM_VENV)/bin/python -m ecosystem $(ONLY)
 

@@ -1,4 +1,4 @@
-"""python -m ecosystem [LIBRARY | LIBRARY/MODEL ...]
+"""python -m ecosystem [--first-try | LIBRARY | LIBRARY/MODEL ...] [--without-callback]
 
 Without names it runs every model, and rewrites the results in docs/ecosystem.md. The exit status
 is 1 if the callback was silently wrong on any.
@@ -11,7 +11,7 @@ import os
 import socket
 import sys
 
-from ecosystem.libraries import LIBRARIES
+from ecosystem.libraries import FIRST_TRY, LIBRARIES
 
 _OFFLINE = {
     "DO_NOT_TRACK": "1",
@@ -29,19 +29,38 @@ _OFFLINE = {
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("names", nargs="*", help="such as darts or darts/TCN")
-    names = parser.parse_args().names
-    os.environ.update(_OFFLINE)
+    parser.add_argument(
+        "--first-try",
+        action="store_true",
+        help="run the first-try set, and record it in the page unless the page has a record",
+    )
+    parser.add_argument(
+        "--without-callback", action="store_true", help="only check that each case trains"
+    )
+    options = parser.parse_args()
+    if options.first_try and options.names:
+        parser.error("--first-try runs the whole set, so it takes no names.")
+    names = options.names or (FIRST_TRY if options.first_try else LIBRARIES)
+    os.environ.update(_OFFLINE, DDE_BACKEND="pytorch")
     sys.addaudithook(_refuse_network)
     logging.disable(logging.ERROR)
     from ecosystem import checks, page
 
     results = []
-    for library, case in [it for name in names or LIBRARIES for it in _cases(name, parser)]:
+    for library, case in [it for name in names for it in _cases(name, parser)]:
+        if options.without_callback:
+            checks.without_callback(case)
+            print(f"{library}/{case.name} trains.", flush=True)
+            continue
         outcome = checks.judge(case)
         print(f"{library + '/' + case.name:47}{outcome.verdict:17}{outcome.detail}", flush=True)
         results.append((library, case, outcome))
+    if options.without_callback:
+        return 0
     print(page.summary(results))
-    if not names:
+    if options.first_try:
+        page.record_first_try(results)
+    elif not options.names:
         page.write(results)
     return int(any(outcome.verdict == checks.WRONG for *_, outcome in results))
 

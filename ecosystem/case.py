@@ -51,7 +51,8 @@ class Case:
         about: What sets it apart, for the table.
         train: Builds the model and fits it with the callbacks that it is given.
         read: Gives each reading of a step that is fair, such as in raw and in scaled units.
-        rank: Worked out from the architecture.
+        rank: Worked out from the architecture. None if no linear map fits the task, so that any
+            gap is wrong.
         spy: The methods of the LightningModule whose calls `read` needs, as dotted paths.
         arguments: For the callback, if it refuses the model without any.
     """
@@ -60,7 +61,7 @@ class Case:
     about: str
     train: Callable[[list], Any]
     read: Callable[[Step], list[Reading]]
-    rank: int
+    rank: int | None
     spy: Sequence[str] = ("forward",)
     arguments: dict[str, Any] = field(default_factory=dict)
 

@@ -16,10 +16,15 @@ class Outcome(NamedTuple):
     detail: str = ""
 
 
-def judge(case):
+def without_callback(case):
     truth = Truth(case)
     if truth.error is not None:
         raise RuntimeError(f"{case.name} fails without the callback.") from truth.error
+    return truth
+
+
+def judge(case):
+    truth = without_callback(case)
     unaided = _outcome(case, truth, Watched(case))
     if unaided.verdict != REFUSED or not case.arguments:
         return unaided
@@ -41,6 +46,8 @@ def _outcome(case, truth, watched):
         if not watched.warnings:
             return Outcome(WRONG, "It gives no gap, and no warning.")
         return Outcome(REFUSED, watched.warnings[0])
+    if case.rank is None:
+        return Outcome(WRONG, "It gives a gap, though no linear map fits the task.")
     if {*truth.first_epoch, *truth.last_validation} - watched.steps.keys():
         return Outcome(WRONG, "It missed batches of the first epoch or the last validation.")
     readings = range(len(truth.steps[truth.first_epoch[0]]))

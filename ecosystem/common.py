@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 from ecosystem.case import Reading
 
 LOOKBACK, HORIZON = 12, 4
+CARDINALITIES = [3, 4]
 QUIET = {
     "accelerator": "cpu",
     "logger": False,
@@ -33,6 +34,21 @@ def long_table(count=4, length=90):
     columns = {"y": 0, "past": 1, "known": 2}
     values = {name: waves(count, length, seed).ravel() for name, seed in columns.items()}
     return pd.DataFrame({"series": series.astype(str), "time": time, **values})
+
+
+def mixed_table(count=72):
+    """Five numbers, two categories and a target `y` for each row."""
+    rng = np.random.default_rng(0)
+    numbers = torch.from_numpy(rng.normal(size=(count, 5))).float()
+    categories = torch.from_numpy(rng.integers(CARDINALITIES, size=(count, 2)))
+    y = numbers[:, 0] * categories[:, 0] + numbers[:, 1].sin() + categories[:, 1]
+    return {"numbers": numbers, "categories": categories, "y": y}
+
+
+def indicators(categories):
+    """The one-hot form of each category of `mixed_table`."""
+    columns = zip(categories.T, CARDINALITIES, strict=True)
+    return [torch.nn.functional.one_hot(column, size) for column, size in columns]
 
 
 def fields(*shape, seed=0):
@@ -73,6 +89,11 @@ class System(lightning.LightningModule):
 
 def fit(module, data, callbacks):
     lightning.Trainer(max_epochs=2, callbacks=callbacks, **TRAINER).fit(module, *data)
+
+
+def in_lightning(network, loss, validate=None, **columns):
+    """A case's `train`, which fits a new `network()` on batches of these columns."""
+    return lambda callbacks: fit(System(network(), loss, validate), loaders(**columns), callbacks)
 
 
 def read_keys(inputs, target, method="network.forward"):

@@ -1,4 +1,4 @@
-"""The results, as the last section of docs/ecosystem.md."""
+"""The results, as the last two sections of docs/ecosystem.md."""
 
 import re
 from collections import Counter
@@ -6,11 +6,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ecosystem.checks import NEEDS_ARGUMENTS, REFUSED, RIGHT, WRONG
-from ecosystem.libraries import LIBRARIES
+from ecosystem.libraries import FIRST_TRY, LIBRARIES
 from linbench.storage import write_text
 
 _PAGE = Path(__file__).resolve().parents[1] / "docs/ecosystem.md"
 _HEADING = "## Results\n"
+_NO_RECORD = "The first try has not been run.\n"
+_COLUMNS = ["| Model | Set-up | Rank | Result |", "|---|---|---|---|"]
 
 
 def summary(results):
@@ -22,21 +24,38 @@ def summary(results):
     )
 
 
+def record_first_try(results):
+    """Only the first run is a first try, so a later one leaves the record as it is."""
+    lines = [summary(results), _versions(), "", *_COLUMNS]
+    for library, case, outcome in results:
+        lines.append(_row(f"{LIBRARIES[library]} {case.name}", case, outcome))
+    page = _PAGE.read_text(encoding="utf-8")
+    write_text(_PAGE, page.replace(_NO_RECORD, "\n".join([*lines, ""])))
+
+
 def write(results):
+    first_try = [result for result in results if result[0] in FIRST_TRY]
+    others = [result for result in results if result[0] not in FIRST_TRY]
     lines = [
         _PAGE.read_text(encoding="utf-8").partition(_HEADING)[0] + _HEADING,
-        summary(results),
-        f"The run used torch {version('torch')} and Lightning {version('lightning')}, on a CPU.",
+        "These are today's results. The callback has been developed with these models in view.",
+        _versions(),
+        "",
+        f"- **The first-try set, run again.** {summary(first_try)}",
+        f"- **The others.** {summary(others)}",
     ]
     for library, package in LIBRARIES.items():
-        lines += ["", f"### {package} {version(package)}", ""]
-        lines += ["| Model | Set-up | Rank | Result |", "|---|---|---|---|"]
-        lines += [_row(case, outcome) for name, case, outcome in results if name == library]
+        lines += ["", f"### {package} {version(package)}", "", *_COLUMNS]
+        lines += [_row(case.name, case, outcome) for at, case, outcome in results if at == library]
     write_text(_PAGE, "\n".join([*lines, ""]))
 
 
-def _row(case, outcome):
+def _versions():
+    return f"The run used torch {version('torch')} and Lightning {version('lightning')}, on a CPU."
+
+
+def _row(name, case, outcome):
     verdict, detail = outcome.verdict.capitalize(), " ".join(outcome.detail.split())
     escaped = re.sub(r"([|\[\]<*_`\\])", r"\\\1", detail)
     result = verdict if outcome.verdict == RIGHT else f"**{verdict}.** {escaped}"
-    return f"| {case.name} | {case.about} | {case.rank} | {result} |"
+    return f"| {name} | {case.about} | {case.rank} | {result} |"

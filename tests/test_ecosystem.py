@@ -1,12 +1,13 @@
 """The ecosystem's checks notice each kind of fault. They are run here on a model of our own."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 from torch import nn
 
-from ecosystem import checks
+from ecosystem import checks, page
 from ecosystem.case import Case, only_step
 from ecosystem.common import System, fit, loaders, read_keys
 from linbench import OptimalBaselineCallback
@@ -69,3 +70,27 @@ def test_a_refusal_is_retried_with_the_arguments():
         "predict": lambda module, inputs: module.network(inputs),
     }
     assert checks.judge(replace(case, arguments=arguments)).verdict == checks.NEEDS_ARGUMENTS
+
+
+def test_any_gap_is_wrong_where_no_linear_map_fits():
+    verdict, detail = checks.judge(replace(CASE, read=lambda step: [], rank=None))
+    assert verdict == checks.WRONG
+    assert "no linear map fits" in detail
+
+
+def test_later_runs_keep_the_record_of_the_first_try(monkeypatch):
+    path = Path("ecosystem.md")
+    path.write_text("The first try has not been run.\n\n## Results\n")
+    monkeypatch.setattr(page, "_PAGE", path)
+    monkeypatch.setattr(page, "version", lambda package: "1.0")
+    refused, right = checks.Outcome(checks.REFUSED, "Why."), checks.Outcome(checks.RIGHT)
+
+    page.record_first_try([("ncps", CASE, refused)])
+    page.record_first_try([("ncps", CASE, right)])
+    page.write([("ncps", CASE, right), ("darts", CASE, right), ("monai", CASE, refused)])
+
+    record, today = path.read_text(encoding="utf-8").split("## Results")
+    assert record.startswith("Of 1 models, the callback is right on 0")
+    assert "| ncps toy |  | 2 | **Refused.** Why. |" in record
+    assert "run again.** Of 1 models, the callback is right on 1" in today
+    assert "others.** Of 2 models, the callback is right on 1" in today
