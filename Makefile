@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 ECOSYSTEM_VENV ?= .venv-ecosystem
 
 FLOORS_VENV ?= .venv-floors
-FLOORS_TESTS ?= $(addprefix tests/,baseline metrics tracing callback data files leaderboard)
+FLOORS_TESTS ?= $(addprefix tests/,baseline metrics tracing comparison callback data files leaderboard)
 
 .PHONY: demo test lint docs floors ecosystem
 

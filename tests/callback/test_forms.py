@@ -84,11 +84,12 @@ def test_a_long_first_validation_is_scored_whole(monkeypatch):
     assert callback.report.baseline_mse == pytest.approx(mse(callback.baseline(VAL[0]), VAL[1]))
 
 
-def test_a_checkpoint_holds_the_form():
+def test_a_checkpoint_holds_the_form(monkeypatch):
+    monkeypatch.setenv("TORCH_FORCE_WEIGHTS_ONLY_LOAD", "1")
     module, callback, _ = fit()
     module.trainer.save_checkpoint("fit.ckpt")
     again = OptimalBaselineCallback()
-    trainer(again).test(true_filter(), loader(*VAL), "fit.ckpt", verbose=False, weights_only=True)
+    trainer(again).test(true_filter(), loader(*VAL), "fit.ckpt", verbose=False)
     assert (again.report.form, again.report.forms) == ("3×3 convolution", callback.report.forms)
     assert again.report.baseline_mse == pytest.approx(callback.report.baseline_mse)
 

@@ -34,6 +34,13 @@ def plain(module, batch):
     return F.mse_loss(module.net(batch[0]), batch[1])
 
 
+def in_any_precision(module, batch):
+    predictions, targets = module.net(batch[0]), batch[1]
+    if targets.dtype == torch.bfloat16 and torch.__version__ < "2.6":  # no such mse_loss on a CPU
+        return (predictions - targets).square().mean()
+    return F.mse_loss(predictions, targets)
+
+
 def noise_in_the_step(module, batch):
     return F.mse_loss(module.net(batch[0] + 0.05 * torch.randn_like(batch[0])), batch[1])
 
@@ -114,7 +121,7 @@ def test_arguments(arguments, bend, check):
 @BOTH_KINDS
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 def test_precision(precision, bend, check):
-    check(fit(Knows(bend=bend), precision=precision)[0].report)
+    check(fit(Knows(bend=bend), in_any_precision, precision=precision)[0].report)
 
 
 def test_a_bottleneck_with_a_mask():
@@ -153,7 +160,7 @@ def test_a_transformer_layer(precision):
     torch.manual_seed(0)
     layer = nn.TransformerEncoderLayer(12, 2, 16, batch_first=True)
     net = nn.Sequential(nn.Unflatten(1, (5, 12)), layer, nn.Flatten(), nn.Linear(FEATURES, OUTPUTS))
-    callback, _ = fit(net, truth=copy.deepcopy(net).eval(), precision=precision)
+    callback, _ = fit(net, in_any_precision, truth=copy.deepcopy(net).eval(), precision=precision)
     assert callback.report.nonlinear_gap > callback.report.gap
 
 

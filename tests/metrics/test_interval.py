@@ -43,7 +43,7 @@ def test_for_mild_errors_the_interval_is_scipys(count):
         paired=True,
         n_resamples=2000,
         method="percentile",
-        rng=rng,
+        random_state=rng,
     ).confidence_interval
     assert gap_interval(model, baseline, 1) == pytest.approx(expected, abs=0.08 * np.ptp(expected))
 
