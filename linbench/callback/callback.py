@@ -60,6 +60,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             choosing that from the errors.
         prefix: Of the logged keys.
         log_artifact: Store the baseline in the W&B run.
+        strict: If false, a step that cannot be read only warns, and the run goes on without a gap.
         verbose: Print what was found, and the verdict.
 
     Example:
@@ -83,6 +84,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         block_size: int | None = None,
         prefix: str = "linbench",
         log_artifact: bool = False,
+        strict: bool = True,
         verbose: bool = True,
     ) -> None:
         if rank is not None:
@@ -97,6 +99,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._given, self._rank, self._block_size = baseline, rank, checked_block_size(block_size)
         self._prefix, self._log_artifact = prefix, log_artifact
         self._voice = voice.Voice(prefix, verbose)
+        self._strict = strict
         self._under_way = False  # once true, faults only warn
         self._scored_step = 0  # of the latest evaluation
         self._start(address=None)
@@ -157,7 +160,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
                 return
             if first:
                 self._run.begin_training(seen, loop.samples_per_epoch(trainer, len(seen.inputs)))
-                self._announce(seen.description)
+                self._announce(seen)
             seen = self._real(seen, trainer, batch, batch_idx)
             self._run.add_training(seen, batch_idx)
             self._under_way = True
@@ -247,7 +250,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             seen = self._real(seen, trainer, batch, batch_idx, dataloader_idx)
             self._run.add_evaluation(seen, dataloader_idx)
             if not self._under_way:
-                self._announce(seen.description)
+                self._announce(seen)
                 self._under_way = True
         self._choose(ended=False)
 
@@ -333,7 +336,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         return state | dropped | {"_fits": self._fits.summary(), "_address": address}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_strict": True} | state)  # earlier releases pickled no `_strict`
         self._start(state["_address"])
         self._fits.adopt(state["_fits"])
 
@@ -365,13 +368,14 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def _guard(self, part: str | int, among: int = 1) -> Iterator[None]:
         """Give up on `part` if it fails, and let the run go on.
 
-        It stops the run only at the first batch, once none is left `among` the loaders.
+        A strict callback stops the run at the first batch, once none is left `among` the loaders.
         """
         try:
             yield
         except Exception as error:
             self._observer.release()
-            if not self._under_way and len(self._run.evaluation.failed) + 1 >= among:
+            at_first_batch = not self._under_way and len(self._run.evaluation.failed) + 1 >= among
+            if at_first_batch and self._strict:
                 raise
             self._voice.warn(f"{voice.cause(error)} {self._run.give_up(part)}")
 
@@ -398,9 +402,9 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         while self._run.warnings:
             self._voice.warn(self._run.warnings.pop(0))
 
-    def _announce(self, description: str) -> None:
+    def _announce(self, seen: Observation) -> None:
         source = "measured" if self._rank is None else "given"
-        self._voice.say(f"{description}; rank {self.rank} ({source}).")
+        self._voice.say(f"{seen.in_words()}; rank {self.rank} ({source}).")
 
     def _conclude(self, trainer: Any) -> None:
         for index, report in self.reports.items():

@@ -9,19 +9,20 @@ from linbench.callback import loop
 from linbench.callback.rehearsal import arguments_for, rehearse
 from linbench.callback.sources import OWN, Source, for_evaluation, for_training
 from linbench.comparison import sandbox
-from linbench.comparison.given import Given, Occasion, Predictor, given_pair
-from linbench.comparison.observation import Observation, Pair, checked_rank, observed, replaying
-from linbench.comparison.probe import Probe
+from linbench.comparison.given import Given, Occasion, given_pair
+from linbench.comparison.observation import Observation, Pair, checked_rank, observed
+from linbench.comparison.predictor import Predictor
 from linbench.errors import LinbenchError, ProbeError
 from linbench.tracing.graph import Trace
+from linbench.tracing.loss.units import Units
 from linbench.tracing.nested import Tap
+from linbench.tracing.probes.probe import Probe
 from linbench.tracing.rank import Predict
-from linbench.tracing.reader import Reader
-from linbench.tracing.recorder import Recorder
+from linbench.tracing.reader import NoLoss, Reader
+from linbench.tracing.record.recorder import Recorder
 from linbench.tracing.remedies import PAIR, PREDICT, brief
-from linbench.tracing.routine import Repeater, Routine
+from linbench.tracing.signature import SignatureChecker, StepSignature
 from linbench.tracing.task import Task, one_task
-from linbench.tracing.units import Units
 
 _STAGES = {"training_step": "train", "validation_step": "val", "test_step": "test"}
 
@@ -34,8 +35,9 @@ class _Step:
     loader: int
     batch: Any = None  # a copy, as the step got it; made only if it will be needed
     trace: Trace | None = None
-    repeater: Repeater | None = None
+    checker: SignatureChecker | None = None
     given: Given | None = None
+    skipped: bool = False  # it returned None, which tells Lightning to skip the batch
 
     @property
     def occasion(self) -> Occasion:
@@ -56,7 +58,10 @@ class Observer:
         self._reader, self._predictor = Reader(), Predictor(predict)
         self._compiled: bool | None = None
         self._sources: dict[tuple[str, int], Source] = {}
-        self._routines: dict[tuple[str, int], Routine | None] = {}  # None where there can be none
+        # None for a step that must always be read in full.
+        self._signatures: dict[tuple[str, int], StepSignature | None] = {}
+        self._training_passes: set[int] = set()
+        self._target_places: set[str] = set()  # where training cut its targets from its batches
         self._sanity_units: list[Units] = []
         self._release: Callable[[], None] | None = None
         self._step: _Step | None = None
@@ -75,10 +80,11 @@ class Observer:
         """
         self.release()
         if afresh:
-            self._routines.pop((_STAGES[step], loader), None)
+            self._signatures.pop((_STAGES[step], loader), None)
         strategy = trainer.strategy
         if self._compiled is None:
             self._compiled = sandbox.is_compiled(trainer.lightning_module)
+            self._predictor.may_call_again = not loop.is_sharded(trainer)
         run, replaced = getattr(strategy, step), vars(strategy).get(step)
 
         def unwrap() -> None:
@@ -103,18 +109,23 @@ class Observer:
     def take(
         self, module: Any, *, predictions: bool, rank: bool, units: str | None
     ) -> Observation | None:
-        """What the watched step did, in training's `units`; None if none was watched."""
+        """What the watched step did, in training's `units`; None if there is nothing to take."""
         step = self._step
         self.release()
         if step is None:
             return None
-        if step.repeater and step.repeater.repeated:
-            return observed(step.repeater.repeated, predictions=predictions)
+        if step.checker and step.checker.repeated:
+            return observed(step.checker.repeated, predictions=predictions)
         measure = rank and self._rank is None
         with sandbox.own_randomness(module, torch_only=self._pair is self._predict is None):
             if self._pair is None:
                 training = Units.parse(units) if units is not None and self._converts else None
-                seen = self._traced(module, step, training, predictions, measure)
+                try:
+                    seen = self._traced(module, step, training, predictions, measure)
+                except NoLoss:
+                    if step.skipped:
+                        return None
+                    raise
             else:
                 seen = self._paired(module, step, predictions, measure).settled()
         if not rank:  # the first batch's probe serves for all
@@ -150,14 +161,18 @@ class Observer:
             step.trace = step.trace or rehearsed()
         else:
             module, key = trainer.lightning_module, (step.stage, loader)
-            if streamed or any(given) or self._routines.get(key, True) is None:
+            if streamed or any(given) or self._signatures.get(key, True) is None:
                 recorder = Recorder(None if streamed else args[0], module)
             else:
-                recorder = step.repeater = Repeater(args[0], module, self._routines.get(key))
+                recorder = step.checker = SignatureChecker(
+                    args[0], module, self._signatures.get(key)
+                )
             with recorder.recording():
                 output = run(recorder.following(args[0]), *args[1:]) if streamed else run(*args)
             self._compiled = recorder.met_compiler
             step.trace = rehearsed() if self._compiled else recorder.finish(output)
+        automatic = trainer.lightning_module.automatic_optimization
+        step.skipped = step.stage == "train" and automatic and output is None
         if drawn:
             step.batch = drawn[0][0]
         return output
@@ -174,18 +189,34 @@ class Observer:
         if training is not None and (objection := task.units.objection(training)):
             raise objection
         key = step.stage, step.loader
-        if step.repeater and self._sources.get(key) == OWN:
+        if step.checker and self._sources.get(key) == OWN:
             alone = len(tasks) == 1 and not self._compiled
-            self._routines[key] = step.repeater.routine(task) if alone else None
+            self._signatures[key] = step.checker.signature(task) if alone else None
         seen = observed(task, predictions=predictions and own)
         if step.stage == "train":
             self._check_sanity_units(task.units)
-            seen = replace(seen, units=str(task.units))
-        if own or not (predictions or measure):
+            seen = replace(seen, units=str(self._training_units(task)))
+        if own:
             return seen
-        inputs = task.inputs if len(task.parts) == 1 else task.parts
-        given = Given(seen, inputs, step.occasion)
+        inputs: Any = task.parts
+        if len(task.parts) == 1:
+            inputs = task.inputs if task.rows_per_sample == 1 else task.parts[0]
+        given = Given(seen, inputs, step.occasion, task.rows_per_sample)
         return self._predicted(module, given, predictions, measure).settled()
+
+    def _training_units(self, task: Task) -> Units:
+        """With no count of passes once that has varied, as a solver's may for one target."""
+        if task.adaptive:
+            return replace(task.units, passes=0)
+        passes, places = self._training_passes, self._target_places
+        passes.add(task.units.passes)
+        places.add(task.target_slices)
+        if len(passes) > 1 and len(places) > 1:
+            raise LinbenchError(
+                "The step unrolls the model for a varying number of steps, and its target moves "
+                f"with them, so it has no one task. Pass {PAIR} and {PREDICT} for one lead time."
+            )
+        return replace(task.units, passes=0) if len(passes) > 1 else task.units
 
     def _tasks(
         self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool
@@ -218,7 +249,12 @@ class Observer:
     def _check_sanity_units(self, training: Units) -> None:
         """Stop at the first training batch if no loader of the sanity check can be scored."""
         found, self._sanity_units = self._sanity_units, []
-        objections = [None if it.bends(training) else it.objection(training) for it in found]
+        # Later batches may yet show that training unrolls the model as far.
+        postponed = [it.bends(training) or it.unrolls(training) for it in found]
+        objections = [
+            None if waits else it.objection(training)
+            for it, waits in zip(found, postponed, strict=True)
+        ]
         if self._converts and objections and all(objections) and objections[0]:
             raise objections[0]
 
@@ -232,12 +268,12 @@ class Observer:
             step.trace, seen.targets, predictions=predictions, rank=measure
         )
         if match is None:
-            needed = predictions or measure
-            return self._predicted(module, given, predictions, measure) if needed else seen
+            return self._predicted(module, given, predictions, measure)
+        seen = seen.grouped(len(seen.targets) // len(match.scored.targets))
         if seen.weights is None:
             seen = seen.weighted(match.scored.weights, match.notes)
         seen = replace(seen, predictions=match.scored.predictions, rank=match.rank)
-        return seen.probed_by(replaying(match.probe), match.model_inputs) if predictions else seen
+        return seen.probed_by(match.probe, match.model_inputs) if predictions else seen
 
     def _predicted(self, module: Any, given: Given, predictions: bool, rank: bool) -> Observation:
         precision = module.trainer.precision_plugin.forward_context

@@ -13,7 +13,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from linbench.comparison import sandbox
 from linbench.tracing.graph import Trace
 from linbench.tracing.nested import flat_tensors
-from linbench.tracing.recorder import Recorder, read_call
+from linbench.tracing.record.recorder import Recorder, read_call
 
 
 def rehearse(trainer: Any, step: str, args: tuple, *, compiled: bool) -> Trace:

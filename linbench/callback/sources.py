@@ -5,10 +5,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from linbench.errors import LinbenchError
+from linbench.tracing.loss.targets import equal
+from linbench.tracing.loss.units import Units
 from linbench.tracing.reader import NoLoss
-from linbench.tracing.targets import equal
 from linbench.tracing.task import Task
-from linbench.tracing.units import Units
 
 # Reads the tasks of the watched batch: from the step that ran, or by rehearsing the named one.
 Read = Callable[[str | None], list[Task]]

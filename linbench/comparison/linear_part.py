@@ -18,8 +18,8 @@ import math
 import torch
 from torch import Tensor
 
-from linbench.comparison.probe import Inputs, Probe
 from linbench.errors import ProbeError
+from linbench.tracing.probes.probe import Inputs, Probe
 
 ANCHORS = 3  # for each sample. Two give an unbiased error, and a third tells how noisy it is
 _STEP = 0.1  # ε. It is far above half precision's rounding; at 0.5 the map is no longer affine

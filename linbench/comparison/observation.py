@@ -11,10 +11,10 @@ from torch import Tensor
 
 from linbench.baseline.pairs import Shapes
 from linbench.baseline.samples import as_pair, check_rank
-from linbench.comparison.probe import Probe
 from linbench.errors import LinbenchError
-from linbench.tracing.probe import StepProbe
-from linbench.tracing.sight import LAST_STEP
+from linbench.tracing.probes.probe import Probe
+from linbench.tracing.probes.receptive_field import LAST_STEP
+from linbench.tracing.probes.samples import grouped
 from linbench.tracing.task import Task
 
 Pair = Callable[..., tuple]
@@ -46,7 +46,6 @@ class Observation:
     predictions: Tensor | None = None
     rank: int | None = None
     units: str | None = None
-    description: str = "as pair= gives them"
     main_shape: tuple[int, ...] | None = None
     weights: Tensor | None = None
     scale: Tensor | None = None
@@ -64,6 +63,23 @@ class Observation:
 
     def rows(self, chosen: slice | Tensor) -> "Observation":
         return self._changed(lambda values: values[chosen])
+
+    def grouped(self, rows_per_sample: int) -> "Observation":
+        """With each run of so many rows as one sample."""
+        if rows_per_sample == 1:
+            return self
+        samples = len(self.inputs) // rows_per_sample
+        return replace(self._changed(lambda values: grouped(values, samples)), main_shape=None)
+
+    def in_words(self) -> str:
+        """What was understood, in shapes."""
+        shapes, (inputs, _) = self.shapes, self.sizes
+        more = inputs - math.prod(shapes.main)
+        given = f"{shapes.main} and {more:,} more numbers" if more else str(shapes.main)
+        words = f"one sample: {given} → {shapes.targets}, {len(self.inputs):,} per batch"
+        if self.weights is not None and not self.weights.all():
+            words += f", {float((self.weights > 0).float().mean()):.0%} of the targets count"
+        return words
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -143,19 +159,14 @@ def observed(task: Task, *, predictions: bool) -> Observation:
         checked_pair(task.inputs, task.scored.targets),
         predictions=task.scored.predictions if predictions else None,
         rank=task.rank,
-        description=task.description,
         main_shape=task.main_shape,
         weights=task.scored.weights,
         scale=task.scored.scale,
     )
     if predictions:
-        seen = seen.probed_by(replaying(task.probe), task.model_inputs)
+        seen = seen.probed_by(task.probe, task.model_inputs)
     seen = seen.settled()
     return replace(seen, weights=None).weighted(seen.weights, task.notes)
-
-
-def replaying(step: StepProbe | None) -> Probe | None:
-    return None if step is None else Probe(step, step.rows, whole_batches=True)
 
 
 def concatenated(batches: list[Observation]) -> Observation:

@@ -11,6 +11,7 @@ from linbench.baseline.model import DENSE, first_rank_within
 from linbench.comparison import display, wording
 from linbench.metrics.bootstrap import gap_interval, interval_note
 from linbench.metrics.verdict import TIE, Verdict, is_conclusive, verdict_of
+from linbench.tracing.remedies import UNCHECKED
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,9 +122,12 @@ class Report:
         """The model "beats" or "trails" only if the whole interval says so; else it "ties".
 
         It also "ties" if `nonlinear_interval` reaches zero: then a linear map does as well.
-        None where there are too few samples for an interval; `notes` says so. An exact baseline or
+        None where there are too few samples for an interval, or a check of the model could not
+        run; `notes` says so. An exact baseline or
         a model whose error is not finite needs no interval.
         """
+        if UNCHECKED in self.notes:
+            return None
         if not self._has_finite_gap:
             return "ties" if self.model_mse <= self._rounding else "trails"
         return verdict_of(self.interval, self.nonlinear_interval)

@@ -23,8 +23,8 @@ from torch import Tensor
 from linbench.baseline.samples import EPS32
 from linbench.comparison.linear_part import ANCHORS, linear_part
 from linbench.comparison.observation import Observation
-from linbench.comparison.probe import Probe
 from linbench.errors import ProbeError
+from linbench.tracing.probes.probe import Probe
 
 _FOLDS = 8  # a sample's bottleneck directions come from the other seven
 _SAMPLES_PER_DIRECTION = 2  # with fewer, the weak directions are mostly chance

@@ -95,6 +95,11 @@ class Comparison:
 
     def begin_training(self, first: Observation, expected: int) -> None:
         """Refuse now what would fail after an epoch of `expected` samples."""
+        if expected == 1:
+            raise LinbenchError(
+                f"Training has only one sample, of shape {first.shapes.targets}, as where all rows "
+                "are nodes of one graph. A linear map needs many samples of one size."
+            )
         self.units, self._sizes = first.units, first.sizes
         for rank in [
             first.rank,
@@ -110,6 +115,7 @@ class Comparison:
     def add_training(self, seen: Observation, batch_idx: int) -> None:
         assert self.pairs is not None
         self.pairs.from_start |= batch_idx == 0
+        self.units = seen.units or self.units
         if len((sound := seen.finite()).inputs) and self._given is None:
             self.pairs.add(sound)
 

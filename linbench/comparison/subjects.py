@@ -13,8 +13,9 @@ from typing_extensions import override
 
 from linbench.baseline.samples import as_samples
 from linbench.comparison import sandbox
-from linbench.comparison.given import Given, Predictor, check_shape, probed_by_calling
+from linbench.comparison.given import Given
 from linbench.comparison.observation import Observation
+from linbench.comparison.predictor import Predictor, check_shape, probed_by_calling
 from linbench.errors import LinbenchError
 from linbench.tracing.nested import swapped
 from linbench.tracing.rank import Predict

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from linbench.comparison.observation import Observation, concatenated
-from linbench.comparison.probe import Probe
+from linbench.tracing.probes.probe import Probe
 
 _SAMPLES = 512  # more would hardly narrow the nonlinear gap's interval
 _SAMPLES_PER_RANK = 3  # a bottleneck's directions are found from the other samples

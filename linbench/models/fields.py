@@ -158,10 +158,13 @@ class _FourierLayer(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         rows, columns = len(self.weights) // 2, self.weights.shape[1]
         kept = [*range(rows), *range(-rows, 0)]
-        spectrum = torch.fft.rfft2(features)
+        # torch has no FFT in bfloat16, and no complex numbers in it.
+        precise = torch.promote_types(features.dtype, torch.float32)
+        spectrum = torch.fft.rfft2(features.to(precise))
+        weights = torch.view_as_complex(self.weights.to(precise))
         low = spectrum[:, :, kept, :columns].permute(2, 3, 0, 1).contiguous()
         mixed = torch.zeros_like(spectrum)
-        mixed[:, :, kept, :columns] = (low @ torch.view_as_complex(self.weights)).permute(
-            2, 3, 0, 1
+        mixed[:, :, kept, :columns] = (low @ weights).permute(2, 3, 0, 1)
+        return torch.fft.irfft2(mixed, features.shape[2:]).to(features.dtype) + self.pointwise(
+            features
         )
-        return torch.fft.irfft2(mixed, features.shape[2:]) + self.pointwise(features)

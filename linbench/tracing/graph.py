@@ -1,4 +1,11 @@
-"""The flow of data through one step."""
+"""The flow of data through one step, as a graph of its tensors.
+
+    x, y = batch
+    prediction = self.net(x + torch.randn_like(x))
+    loss = mse_loss(prediction, y)
+
+Here `x` and `y` are `data`, the noise is `random`, and `prediction` is also `learned`.
+"""
 
 import itertools
 from collections import defaultdict
@@ -10,34 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-
-def names(text: str) -> frozenset[str]:
-    """Operations are named without underscores at either end: `add`, `add_` and `__add__` alike."""
-    return frozenset(text.split())
-
-
-CASTS = names(
-    "contiguous clone detach data to type type_as float double half bfloat16 cpu cuda "
-    "requires_grad as_tensor"
-)
-RESHAPES = CASTS | names(
-    "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze"
-)
-AXIS_MOVES = names("transpose permute t T mT movedim moveaxis swapaxes swapdims")
-LAYOUTS = RESHAPES | AXIS_MOVES | names("expand expand_as broadcast_to")
-SELECTIONS = names(
-    "getitem split split_with_sizes tensor_split chunk narrow unbind select index_select gather "
-    "take_along_dim masked_select"
-)
-JOINS = names("cat concat concatenate stack hstack vstack")
-PRODUCTS = names("mul rmul imul multiply")
-QUOTIENTS = names("div truediv itruediv idiv divide true_divide")
-DIFFERENCES = names("sub rsub isub subtract")
-SUMS = DIFFERENCES | names("add radd iadd")
-CLAMPS = names("clamp clip clamp_min clamp_max relu round")
-CURVES = names("exp expm1 exp2 log log1p log2 log10 pow rpow square sqrt sinh asinh")
-ARITHMETIC = SUMS | PRODUCTS | QUOTIENTS
-FILLS = names("where masked_fill setitem index_put")
+from linbench.tracing.operations import Op, is_a
 
 
 class Call(NamedTuple):
@@ -82,9 +62,17 @@ class Node:
     def __repr__(self) -> str:
         return f"Node({self.op}, {tuple(self.shape)})"
 
+    def is_a(self, kind: Op) -> bool:
+        return is_a(self.op, kind)
+
     @property
     def size(self) -> int:
         return self.shape.numel()
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether it holds real or complex numbers, and not whole ones or booleans."""
+        return self.dtype.is_floating_point or self.dtype.is_complex
 
     @property
     def known(self) -> bool:
@@ -108,7 +96,7 @@ class Node:
     def forms(self) -> list["Node"]:
         """This node, then each earlier layout of the same numbers."""
         forms = [self]
-        while forms[-1].op in LAYOUTS and len(forms[-1].parents) == 1:
+        while forms[-1].is_a(Op.LAYOUT) and len(forms[-1].parents) == 1:
             forms.append(forms[-1].parents[0])
         return forms
 
@@ -152,10 +140,10 @@ def describe(node: Node) -> str:
     """Where in the batch a tensor comes from, and what was done to it."""
     nodes = [earlier for earlier in node.ancestors() if earlier.data]
     places = " and ".join(earlier.op for earlier in nodes if not earlier.parents) or "random noise"
-    ops = list(dict.fromkeys(n.op for n in nodes if n.parents and n.op not in RESHAPES))
+    ops = list(dict.fromkeys(n.op for n in nodes if n.parents and not n.is_a(Op.RESHAPE)))
     shown = ops if len(ops) <= 4 else [*ops[:3], "more"]
     steps = f" after {', '.join(shown)}" if ops else ""
-    noisy = any(p.random and not p.data for n in nodes if n.op not in SELECTIONS for p in n.parents)
+    noisy = any(p.random and not p.data for n in nodes if not n.is_a(Op.SELECT) for p in n.parents)
     return places + steps + " with noise" * noisy
 
 
@@ -177,6 +165,7 @@ class Trace:
     likelihoods: list[Likelihood] = field(default_factory=list)
     losses: list[Node] = field(default_factory=list)  # what the step returned or differentiated
     escapes: list[Node] = field(default_factory=list)  # data that became Python or NumPy numbers
+    branches: list[Node] = field(default_factory=list)  # data that Python decided or counted by
     met_unseen: bool = False  # a tensor was made by code that cannot be followed
     fault: Exception | None = None
 

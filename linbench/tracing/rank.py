@@ -1,7 +1,14 @@
-"""The rank of a network: the fewest numbers per sample that its information must pass through."""
+"""The rank of a network: the fewest numbers per sample that its information must pass through.
+
+    code = self.encoder(x)  # (samples, 3)
+    prediction = self.decoder(code)
+    loss = mse_loss(prediction, y)
+
+Here the rank is 3. A skip connection around `code` would add its own width.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -9,8 +16,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 from torch import Tensor, nn
 
-from linbench.tracing.graph import SELECTIONS, Node, Trace, ancestors
-from linbench.tracing.recorder import Recorder
+from linbench.tracing.graph import Node, Trace, ancestors
+from linbench.tracing.operations import Op
+from linbench.tracing.record.recorder import Recorder
 
 Predict = Callable[..., Any]
 
@@ -18,21 +26,28 @@ _UNCUT = 2**30
 _SOURCE, _SINK = 0, 1
 
 
-def narrowest_cut(trace: Trace, inputs: list[Node], outputs: list[Node], samples: int) -> int:
+def narrowest_cut(
+    trace: Trace,
+    inputs: list[Node],
+    outputs: list[Node],
+    samples: int,
+    constants: Collection[Node] = (),
+) -> int:
     """The minimum vertex cut between inputs and outputs, by maximum flow, over the samples.
 
     A tensor's capacity is the real numbers in it. What came from code that could not be followed
     is taken to hold data, so the rank may be overstated but not understated. The inputs' own size
     is no limit here, since a category stands for more than one number.
+
+    Args:
+        constants: Data that all samples share, such as a grid. It says nothing of any one of them.
     """
     if len(outputs) > 1:  # pieces that a loss leaves out of one batch may count in the next
-        outputs = [node.parents[0] if node.op in SELECTIONS else node for node in outputs]
-    sources = set(inputs)
+        outputs = [node.parents[0] if node.is_a(Op.SELECT) else node for node in outputs]
+    sources = {*inputs, *constants}
     bypasses = _bypasses(trace, outputs, samples)
     nodes = ancestors([*outputs, *bypasses], lambda node: node not in sources)
-    # What all samples share, such as a grid, says nothing about any one of them.
-    shared = {node for node in inputs[1:] if node.size > 1 and node.shape[0] != inputs[0].shape[0]}
-    nodes = [node for node in nodes if (node.data or node.random) and node not in shared]
+    nodes = [node for node in nodes if (node.data or node.random) and node not in constants]
     entry = {node: 2 + 2 * place for place, node in enumerate(nodes)}  # its exit is entry + 1
     # Counting in a larger unit keeps a huge batch within the solver's 32 bits.
     unit = samples if sum(map(_numbers, outputs)) >= _UNCUT // 2 else 1

@@ -1,26 +1,42 @@
-"""Read the task off a recorded step: its inputs, targets, predictions, weights and rank."""
+"""Read the task off a recorded step: its inputs, targets, predictions, weights and rank.
+
+    x, y, mask = batch
+    prediction = self.net(x)
+    loss = (mask * (prediction - y) ** 2).mean()
+
+`loss/` finds `prediction`, `y` and `mask`, and `inputs/` finds `x`. Then `probes/` checks what a
+sample is, and what each prediction can see.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing import features
 from linbench.tracing.graph import Node, Trace, describe
-from linbench.tracing.inputs import Input, find_inputs, first_axis_moved, samples_not_first
-from linbench.tracing.losses import Memo, classifies, find_losses
-from linbench.tracing.probe import StepProbe
+from linbench.tracing.inputs import features
+from linbench.tracing.inputs.constants import Constants
+from linbench.tracing.inputs.find import Input, find_inputs, is_told_what_to_drop, samples_not_first
+from linbench.tracing.inputs.scaling import SampleScaling
+from linbench.tracing.loss.losses import Memo, classifies, find_losses
+from linbench.tracing.loss.targets import Scored, Target, equal, find_targets
+from linbench.tracing.loss.terms import Term, arithmetic, sides
+from linbench.tracing.loss.units import Units, encoded_output, passes_of, untransformed
+from linbench.tracing.loss.value_check import check_reading
+from linbench.tracing.operations import Op
+from linbench.tracing.probes.hidden import HIDDEN_PATCHES, scored_inputs
+from linbench.tracing.probes.inspector import Inspection, Inspector
+from linbench.tracing.probes.probe import Probe
+from linbench.tracing.probes.receptive_field import ReceptiveField
+from linbench.tracing.probes.samples import grouped
+from linbench.tracing.probes.step import RecordedModel
 from linbench.tracing.rank import narrowest_cut
-from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, brief
-from linbench.tracing.sight import Sight, examine
-from linbench.tracing.targets import Scored, Target, equal, find_targets
+from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, UNCHECKED, brief
 from linbench.tracing.task import Task
-from linbench.tracing.terms import Term, arithmetic, sides
-from linbench.tracing.units import Units, encoded_output, untransformed
 
 
 class NoLoss(LinbenchError):
@@ -28,13 +44,13 @@ class NoLoss(LinbenchError):
 
 
 class Match(NamedTuple):
-    """The model's part in a task whose pair is given."""
+    """The model's part in a task whose pair is given. `scored` has a row for each sample."""
 
     scored: Scored
     rank: int | None
     notes: tuple[str, ...]
     model_inputs: tuple[Tensor, ...]
-    probe: StepProbe | None
+    probe: Probe | None
 
 
 class Reader:
@@ -42,7 +58,8 @@ class Reader:
 
     def __init__(self) -> None:
         self._memo: Memo = {}
-        self._sights: dict[tuple, Sight] = {}
+        self._inspector, self._constants = Inspector(), Constants()
+        self._verified: set[Units] = set()
 
     def read(
         self, trace: Trace, *, training: Units | None, rank: bool, predictions: bool
@@ -82,22 +99,48 @@ class Reader:
     def _match(
         self, trace: Trace, target: Target, form: Node, shape: torch.Size, rank: bool
     ) -> Match:
-        outputs = [term.output for term in target.terms + target.rivals]
-        own = target.scored(form)
-        scored = own.each(lambda part: part.reshape(shape))
-        inputs, sight = list[Input](), Sight()
+        units = self._units(trace, target, form)
+        scored = target.scored(form).each(lambda part: part.reshape(shape))
+        inputs: list[Input] = []
         with suppress(LinbenchError):  # the user may have given the pair for this very reason
-            inputs, sampled = find_inputs(outputs, target.forms, [])
-            if sampled is form and form.shape == shape:
-                values = [features.values_of(given, shape[0]) for given in inputs]
-                sight = self._sight(inputs, values, target, form, own.targets).steps_only()
-        scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
-        nodes = [given.node for given in inputs]
-        cut = narrowest_cut(trace, nodes, outputs, shape[0]) if rank else None
-        by_sample = [node for node in nodes if node.shape[:1] == shape[:1]]
-        ends = {term: term.output for term in target.terms}
-        probe = StepProbe(by_sample, ends, form, shape[0]) if by_sample else None
-        return Match(scored, cut, sight.notes, tuple(node.tensor for node in by_sample), probe)
+            inputs = find_inputs([term.output for term in target.terms], target.forms, [])[0]
+        nodes, outputs = (
+            [it.node for it in inputs],
+            [it.output for it in target.terms + target.rivals],
+        )
+        if not inputs:
+            cut = narrowest_cut(trace, [], outputs, shape[0]) if rank else None
+            return Match(scored, cut, (UNCHECKED,), (), None)
+        model = RecordedModel.of_terms(nodes, {term: term.output for term in target.terms}, form)
+        inspection = self._inspect(model, units, trace)
+        layout = inspection.layout(shape[0], [given.is_index for given in inputs])
+        samples = shape[0] // layout.rows_per_sample
+        scored = scored.each(lambda part: grouped(part, samples))
+        own = {at: grouped(nodes[at].tensor, samples) for at in layout.places}
+        real = {at: values for at, values in own.items() if values.is_floating_point()}
+        field = inspection.receptive_field(real, features.real(scored.targets)).steps_only()
+        sources = [nodes[at] for at in own]
+        shared = [node for node in nodes if sources and node not in sources and node.size > 1]
+        return Match(
+            scored._replace(weights=field.weights(scored.weights, scored.targets)),
+            narrowest_cut(trace, nodes, outputs, samples, shared) if rank else None,
+            (*field.notes, UNCHECKED) if inspection.failed else field.notes,
+            tuple(own.values()),
+            model.probe(sources, samples, None) if sources else None,
+        )
+
+    def _inspect(self, model: RecordedModel, units: Units, trace: Trace) -> Inspection:
+        kind = "adaptive" if _is_adaptive(trace, units, model.outputs) else units.passes
+        inputs = [node.tensor for node in model.inputs]
+        return self._inspector.step((kind, model.is_whole), model.wiring, inputs)
+
+    def _units(self, trace: Trace, target: Target, form: Node) -> Units:
+        """The first step of each kind is also checked against its own loss."""
+        units = replace(Units.of(target.terms[0]), passes=passes_of(target.terms))
+        if units not in self._verified:
+            check_reading(trace, target, form)
+            self._verified.add(units)
+        return units
 
     def _terms(self, trace: Trace, training: Units | None) -> list[Term]:
         if trace.fault:
@@ -117,73 +160,109 @@ class Reader:
         ends = {term: encoded_output(term, training) for term in target.terms}
         outputs = list(dict.fromkeys(ends.values()))
         decoding = [step for step in arithmetic(first.output) if step.index > outputs[0].index]
-        decoders = [side for step in decoding for side in sides(step)]
-        inputs, form = find_inputs(outputs, target.forms, decoders)
-        samples = form.shape[0]
-        scored = target.scored(form, training)
+        inputs, form = find_inputs(outputs, target.forms, [s for it in decoding for s in sides(it)])
+        nodes, units = [given.node for given in inputs], self._units(trace, target, form)
 
-        nodes = [given.node for given in inputs]
-        values = [features.values_of(given, samples) for given in inputs]
-        if scaling := features.SampleScaling.find(nodes[0], outputs[0], form, decoding):
-            values = [scaling.apply(node, own) for node, own in zip(nodes, values, strict=True)]
-        model_inputs = {
-            node: own if node.dtype.is_floating_point else node.tensor
-            for node, own in zip(nodes, values, strict=True)
-            if node.shape[:1] == (samples,)
-        }
-        sight = self._sight(inputs, values, target, form, scored.targets)
-        if _are_windows(sight, values, form):
-            values = [own.flatten(0, 1) for own in values]
-            model_inputs = {node: own.flatten(0, 1) for node, own in model_inputs.items()}
+        # What is a sample?
+        model = RecordedModel.of_terms(nodes, ends, form)
+        inspection = self._inspect(model, units, trace)
+        layout = inspection.layout(form.shape[0], [given.is_index for given in inputs])
+        if not layout.places:
+            raise samples_not_first(nodes[0])
+        samples, main = form.shape[0] // layout.rows_per_sample, layout.places[0]
+        scaling = SampleScaling.find(nodes[main], outputs[0], form, decoding)
+        values = {}
+        for at in layout.places:
+            own = features.values_of(inputs[at])
+            values[at] = grouped(scaling.apply(nodes[at], own) if scaling else own, samples)
+        real = {at: own for at, own in values.items() if nodes[at].dtype.is_floating_point}
+        model_inputs = [real.get(at, grouped(nodes[at].tensor, samples)) for at in layout.places]
+        shared = {at: given for at, given in enumerate(inputs) if at not in layout.places}
+        repeated, constants = self._constants.split(shared, values[main])
+        scored = _real(target.scored(form, training)).each(lambda part: grouped(part, samples))
+
+        # What can each prediction see?
+        hidden = _hidden_patches(inspection, nodes[main], main, outputs, form, scored)
+        if hidden is None:
+            field = inspection.receptive_field(real, scored.targets)
+        else:
+            field = ReceptiveField(notes=(HIDDEN_PATCHES,))
+            values[main] = values[main].masked_fill(hidden.view(values[main].shape), 0)
+        values |= repeated
+        if _are_windows(field, list(values.values()), form):
+            values = {at: own.flatten(0, 1) for at, own in values.items()}
+            model_inputs = [own.flatten(0, 1) for own in model_inputs]
             scored = scored.each(lambda part: part.flatten(0, 1))
-            sight, samples = Sight(), len(values[0])
-        joined, main_shape = features.join(sight.inputs(values))
-        scored = scored._replace(weights=sight.weights(scored.weights, scored.targets))
+            field, samples = ReceptiveField(), len(scored.targets)
+        joined, main_shape = features.join(field.inputs(values))
+        scored = scored._replace(weights=field.weights(scored.weights, scored.targets))
 
+        notes = [*field.notes]
+        probe: Probe | None = model.probe([nodes[at] for at in layout.places], samples, scaling)
+        if hidden is not None:
+            probe = None  # it would hide this batch's patches in every other
+        if inspection.failed:
+            notes.append(UNCHECKED)
         unweighted = scored.weights is scored.scale is None
         return Task(
             parts=tuple(node.tensor for node in nodes),
-            model_inputs=tuple(model_inputs.values()),
-            probe=StepProbe(list(model_inputs), ends, form, samples, scaling),
+            model_inputs=tuple(model_inputs),
+            probe=probe,
+            rows_per_sample=layout.rows_per_sample,
             inputs=joined,
             main_shape=main_shape,
-            scored=_real(scored),
-            rank=narrowest_cut(trace, nodes, outputs, samples) if rank else None,
-            units=Units.of(first),
+            scored=scored,
+            rank=narrowest_cut(trace, nodes, outputs, samples, constants) if rank else None,
+            units=units,
+            adaptive=_is_adaptive(trace, units, outputs),
             raw_targets=untransformed(form).tensor,
-            causal=sight.steps_axis is not None,
+            causal=field.steps_axis is not None,
             plain=len(nodes) == 1 and unweighted and not first.may_be_gated,
             inputs_text=_named(nodes),
             target_text=f"{describe(first.source)}, compared by {first.loss.name}",
-            notes=sight.notes,
+            target_slices=_slices(form),
+            notes=tuple(notes),
         )
 
-    def _sight(
-        self, inputs: list[Input], values: list[Tensor], target: Target, form: Node, answers: Tensor
-    ) -> Sight:
-        """Examined once for each kind of step, and for each size only if elements are withheld."""
-        shapes = [own.shape[1:] for own in (*values, answers)]
-        axes = (tuple(size > 1 for size in shape) for shape in shapes)
-        kind = Units.of(target.terms[0]).passes, *axes
-        if sight := self._sights.get(kind) or self._sights.get((kind, *shapes)):
-            return sight
-        nodes = [given.node for given in inputs]
-        outputs = [term.loss.prediction for term in target.terms]
-        sight = examine(nodes, values, outputs, answers, partial(target.spread, form))
-        moved = first_axis_moved(nodes[0]) or first_axis_moved(form)
-        if sight.sequential or (moved and sight.rows_mix):
-            raise samples_not_first(nodes[0])
-        if not sight.postponed:
-            self._sights[(kind, *shapes) if sight.visible else kind] = sight
-        return sight
+
+def _hidden_patches(
+    inspection: Inspection,
+    source: Node,
+    place: int,
+    outputs: list[Node],
+    form: Node,
+    scored: Scored,
+) -> Tensor | None:
+    """The elements of the main input that the model drops after it has embedded them, if any."""
+    if not source.dtype.is_floating_point or not form.dtype.is_floating_point:
+        return None
+    if not is_told_what_to_drop(outputs):
+        return None
+    elements = scored_inputs(source, form, scored.weights)
+    if elements is None:
+        return None
+    is_target = form.descends_from(source.origin) or equal(source.tensor, form.tensor)
+    hides = inspection.hides_scored(place, elements, len(scored.targets), is_target=is_target)
+    return elements if hides else None
 
 
-def _are_windows(sight: Sight, values: list[Tensor], target: Node) -> bool:
+def _are_windows(field: ReceptiveField, values: list[Tensor], target: Node) -> bool:
     """Whether the second axis holds windows that the step cut, and each is a sample by itself."""
-    if sight.steps_axis != 1 or not sight.stepwise:
+    if field.steps_axis != 1 or not field.stepwise:
         return False
     shared = all(own.shape[:2] == target.shape[:2] for own in values)
     return shared and any(node.op == "unfold" for node in target.ancestors())
+
+
+def _is_adaptive(trace: Trace, units: Units, outputs: list[Node]) -> bool:
+    """Whether the data may have decided how often the model was called."""
+    end = max(output.index for output in outputs)
+    return units.passes > 1 and any(branch.index < end for branch in trace.branches)
+
+
+def _slices(target: Node) -> str:
+    calls = [node.call for node in target.ancestors() if node.is_a(Op.SELECT) and node.call]
+    return repr([call.args[1:] for call in calls])
 
 
 def _real(scored: Scored) -> Scored:

@@ -8,6 +8,13 @@ HIDDEN = (
     f"Pass {PAIR}, {PREDICT} and rank=."
 )
 
+# A report with this note has no verdict.
+UNCHECKED = (
+    "There is no verdict, because linbench could not run the model again to check what a sample is "
+    f"and what each prediction can see. Pass {PAIR} and {PREDICT}. If the inputs hold targets that "
+    "the model cannot see, have pair give a mask of what counts too."
+)
+
 
 def brief(error: BaseException) -> str:
     """Someone else's error, cut short enough to quote."""

@@ -1,6 +1,11 @@
-"""Run a part of a recorded step again, on other values and with gradients.
+"""Run a part of a recorded step again, on other values.
 
-The user's code does not run and none of its tensors is written to, so nothing of this is seen.
+    errors = self.net(x) - y
+    weighted = mask * errors**2
+    loss = weighted.mean()
+
+Here the calls from `errors` to `loss` can be replayed with gradients, which shows the mask. The
+user's code does not run and none of its tensors is written to. Half precision becomes float32.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -10,17 +15,9 @@ import torch
 from torch import Tensor
 
 from linbench.errors import ProbeError
-from linbench.tracing.graph import (
-    AXIS_MOVES,
-    CASTS,
-    CLAMPS,
-    LAYOUTS,
-    RESHAPES,
-    Call,
-    Node,
-    between,
-)
+from linbench.tracing.graph import Call, Node, between
 from linbench.tracing.nested import flat_tensors, swapped
+from linbench.tracing.operations import Op
 
 _LARGE = 2.0**24  # beside it, an offset costs a slope no precision
 
@@ -44,6 +41,7 @@ def replay(
     given: dict[Node, Tensor],
     *,
     clamps: bool = True,
+    batch_statistics: bool = True,
     keep: Collection[Node] | None = None,
 ) -> dict[Node, Tensor]:
     """The values along `path`, starting from the `given` ones.
@@ -52,6 +50,7 @@ def replay(
 
     Args:
         clamps: If false, clamps let every value through.
+        batch_statistics: If false, so does batch normalisation.
         keep: The nodes that are wanted. Each other value is freed after its last use.
     """
     path, values = list(path), dict(given)
@@ -60,19 +59,21 @@ def replay(
 
     def value_of(node: Node) -> Tensor:
         if node not in values:
-            recorded = node.value is not None and not (node.learned and node.data)
-            values[node] = _recorded(node) if recorded else filled(node, 1)
+            is_kept = node.value is not None and not (node.learned and node.data)
+            values[node] = recorded(node) if is_kept else filled(node, 1)
         return values[node]
 
     for node in path:
         if node in given or node.call is None:
             value_of(node)
-        elif node.op in CLAMPS and not clamps:
+        elif node.is_a(Op.CLAMP) and not clamps:
             values[node] = value_of(node.parents[0])
-        elif node.op in CASTS and node.dtype.is_floating_point and len(node.parents) == 1:
+        elif node.op == "batch_norm" and not batch_statistics:
+            values[node] = value_of(node.parents[0]).clone()
+        elif node.is_a(Op.CAST) and node.dtype.is_floating_point and len(node.parents) == 1:
             source = value_of(node.parents[0])
-            values[node] = source.to(node.device, _wide(node.dtype))
-        elif node.op in RESHAPES - CASTS and node.dtype == node.parents[0].dtype:
+            values[node] = source.to(node.device, wide_dtype(node.dtype))
+        elif node.is_a(Op.VIEW) and node.dtype == node.parents[0].dtype:
             values[node] = value_of(node.parents[0]).reshape(node.shape)  # whatever its strides
         else:
             if node.call is not last_call:  # the tensors of one call follow each other
@@ -87,16 +88,16 @@ def replay(
 def rearranged(values: Tensor, steps: list[Node]) -> Tensor:
     """`values` of any dtype, after steps that only reshape, repeat, transpose or select."""
     for step in steps:
-        if step.op in RESHAPES:
+        if step.is_a(Op.RESHAPE):
             values = values.reshape(step.shape)
-        elif step.op in LAYOUTS - AXIS_MOVES:
+        elif step.is_a(Op.EXPAND):
             values = values.expand(step.shape)
         else:
             values = replay([step], {step.parents[0]: values})[step]
     return values
 
 
-def _recorded(node: Node) -> Tensor:
+def recorded(node: Node) -> Tensor:
     """A copy, so that no call can write to the user's tensor. Weights are only ever read."""
     values = node.tensor
     if values.layout == torch.strided and values.numel() and not values.untyped_storage().size():
@@ -109,9 +110,8 @@ def _recorded(node: Node) -> Tensor:
 def _run(call: Call, value_of: Callable[[Node], Tensor]) -> list[Tensor]:
     args, kwargs = swapped((call.args, call.kwargs), Node, value_of)
     kwargs.pop("generator", None)
-    if dtype := getattr(
-        call.func, "weight_dtype", None
-    ):  # a fused layer, whose weights stay narrow
+    # A fused layer uses its own weights, which may be in half precision.
+    if dtype := getattr(call.func, "weight_dtype", None):
         args, kwargs = swapped(
             (args, kwargs), Tensor, lambda own: own.to(dtype) if own.is_floating_point() else own
         )
@@ -145,8 +145,7 @@ def gradients(outputs: list[Tensor], leaves: list[Tensor]) -> list[Tensor | None
 
 def filled(node: Node, number: float, *, real: bool = False) -> Tensor:
     """A tensor like the node's. If `real`, it is of floats even where the node's is not."""
-    inexact = node.dtype.is_floating_point or node.dtype.is_complex
-    dtype = _wide(node.dtype) if inexact or not real else torch.float32
+    dtype = wide_dtype(node.dtype) if node.is_inexact or not real else torch.float32
     return torch.full(node.shape, number, dtype=dtype, device=node.device)
 
 
@@ -157,8 +156,10 @@ def generic(node: Node) -> Tensor:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    return tensor.to(_wide(tensor.dtype))
+    return tensor.to(wide_dtype(tensor.dtype))
 
 
-def _wide(dtype: torch.dtype) -> torch.dtype:
+def wide_dtype(dtype: torch.dtype) -> torch.dtype:
+    if dtype == torch.complex32:
+        return torch.complex64
     return torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype

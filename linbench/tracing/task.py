@@ -1,4 +1,11 @@
-"""What one step did, and how the chunks of one batch become one task."""
+"""What one step did, and how the chunks of one batch become one task.
+
+    for x, y in zip(inputs.split(8), targets.split(8)):
+        prediction = self.net(x)
+        loss += mse_loss(prediction, y)
+
+Here each chunk is read as a task, and they are joined into one.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,10 +13,10 @@ import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing.probe import StepProbe
+from linbench.tracing.loss.targets import Scored, equal
+from linbench.tracing.loss.units import Units
+from linbench.tracing.probes.probe import Probe
 from linbench.tracing.remedies import PAIR
-from linbench.tracing.targets import Scored, equal
-from linbench.tracing.units import Units
 
 
 @dataclass(frozen=True)
@@ -18,22 +25,21 @@ class Task:
 
     parts: tuple[Tensor, ...]  # the inputs before they were joined
     model_inputs: tuple[Tensor, ...]
-    probe: StepProbe | None
+    probe: Probe | None
+    rows_per_sample: int  # in the step's own tensors
     inputs: Tensor
     main_shape: tuple[int, ...] | None
     scored: Scored
     rank: int | None
     units: Units
+    adaptive: bool  # whether the data may have decided `units.passes`
     raw_targets: Tensor  # before any change of units
     causal: bool  # whether only the last step counts
     plain: bool  # whether it has one input, and other numbers could not bring a mask or weights
-    inputs_text: str
+    inputs_text: str  # where in the batch they come from
     target_text: str
+    target_slices: str  # the positions at which the step cut its target from the batch
     notes: tuple[str, ...]
-
-    @property
-    def description(self) -> str:
-        return f"{self.inputs_text}; target {self.target_text}"
 
 
 def one_task(tasks: list[Task]) -> Task:
@@ -64,7 +70,8 @@ def one_task(tasks: list[Task]) -> Task:
 
 def _is_chunk_like(task: Task, first: Task) -> bool:
     def kind(task: Task) -> tuple:
-        return task.description, task.units, task.inputs.shape[1:], task.scored.targets.shape[1:]
+        shapes = task.inputs.shape[1:], task.scored.targets.shape[1:]
+        return task.inputs_text, task.target_text, task.units, shapes
 
     return kind(task) == kind(first) and not equal(task.inputs, first.inputs)
 

@@ -39,3 +39,13 @@ def test_the_findings_of_child_processes_come_back(strategy, devices):
     python(spawn_run.__file__, strategy, devices)
     expected = [pca_mse(TRAIN, held_out, 3) for held_out in (VAL, TEST, TEST)]
     assert json.loads(Path("found.json").read_text()) == pytest.approx(expected)
+
+
+def test_sharded_layers():
+    """Their weights are freed, so the step cannot be replayed. With arguments it need not be."""
+    pytest.importorskip("torch.distributed.fsdp._fully_shard", reason="needs torch 2.6 or later")
+    address = "--master-addr=127.0.0.1", f"--master-port={free_port()}"
+    script = Path(ddp_run.__file__).with_name("sharded_run.py")
+    python("-m", "torch.distributed.run", "--nproc-per-node=2", *address, script)
+    compared = [3, len(VAL), pytest.approx(pca_mse(TRAIN, VAL, 3))]
+    assert json.loads(Path("found.json").read_text()) == [[*compared, None], [*compared, "trails"]]

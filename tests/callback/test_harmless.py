@@ -116,6 +116,37 @@ def test_a_baseline_over_the_budget_is_refused_at_the_first_batch():
         run(arguments={"memory_gb": 1e-6})
 
 
+@pytest.mark.parametrize("sanity_steps", [0, 2])
+def test_unless_strict_a_refusal_only_warns(sanity_steps):
+    module = System(step=lambda m, x: m.net(x).sum())
+    with pytest.warns(UserWarning, match="saw no loss"):
+        callback, logged = run(
+            module, arguments={"strict": False}, num_sanity_val_steps=sanity_steps
+        )
+    assert (module.trainer.current_epoch, callback.report, logged) == (2, None, {})
+
+
+@pytest.mark.parametrize("skipped", [0, 2])
+def test_a_batch_that_the_step_skips_is_skipped(skipped):
+    class Skipping(System):
+        def training_step(self, x, batch_idx):
+            return None if batch_idx == skipped else autoencode(self, x)
+
+    module = Skipping()
+    _, logged = run(module)
+    used = torch.cat([TRAIN[: 16 * skipped], TRAIN[16 * (skipped + 1) :]])
+    assert_autoencoded(logged, module.net(VAL), train=used)
+
+
+@pytest.mark.parametrize("sanity_steps", [0, 2])
+def test_lazy_layers(sanity_steps):
+    layers = [nn.Flatten(), nn.LazyLinear(3), nn.LazyBatchNorm1d(), nn.LazyLinear(16)]
+    module = System(nn.Sequential(*layers, nn.Unflatten(1, (1, 4, 4))))
+    callback, logged = run(module, num_sanity_val_steps=sanity_steps)
+    assert_autoencoded(logged, module.eval().net(VAL))
+    assert callback.report.verdict is not None
+
+
 def test_a_step_that_changes_later_only_warns():
     module = System(step=lambda m, x: m.net(x).sum() if m.current_epoch else autoencode(m, x))
     with pytest.warns(UserWarning, match="saw no loss"):

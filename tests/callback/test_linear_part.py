@@ -221,11 +221,9 @@ def test_the_callback_does_not_keep_the_model_alive():
     assert callback.report.nonlinear_gap is not None
 
 
-def test_a_model_outside_of_torch_is_not_examined():
-    def step(module, batch):
-        doubled = torch.from_numpy(2 * module.net.down(batch[0]).detach().numpy())
-        return F.mse_loss(module.net.up(doubled / 2), batch[1]) + 0 * module.net(batch[0]).sum()
+def test_a_model_with_a_part_outside_of_torch_is_called():
+    def predict(module, x):
+        return module.net.up(torch.from_numpy(module.net.down(x).numpy()))
 
-    report = fit(Knows(), step, arguments={"pair": lambda batch: batch[:2]})[0].report
-    assert report.nonlinear_gap is None
-    assert "not examined" in str(report)
+    arguments = {"pair": lambda batch: batch[:2], "predict": predict}
+    assert_linear_win(fit(Knows(), arguments=arguments)[0].report)

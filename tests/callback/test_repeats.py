@@ -6,7 +6,7 @@ import torch
 from torch.nn import functional as F
 
 from linbench.tracing.reader import Reader
-from linbench.tracing.routine import Repeater
+from linbench.tracing.signature import Repeater
 from tests.callback.support import System, autoencode, run
 
 

@@ -136,7 +136,7 @@ def test_forward_returns_the_embedding(capsys):
     assert_autoencoded(logged, module.decoder(module(VAL.flatten(1))))
     assert logged["linbench/val_model_mse"] == pytest.approx(logged["val_loss"], rel=1e-5)
     said = capsys.readouterr().out
-    assert said.count("input batch[0]; target batch[0], compared by mse_loss; rank 3") == 1
+    assert said.count("one sample: (1, 4, 4) → (1, 4, 4), 16 per batch; rank 3") == 1
     assert said.count("The model trails the optimal linear map of rank 3 on 45 val samples") == 1
 
 

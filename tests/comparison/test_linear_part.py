@@ -10,7 +10,7 @@ from torch import nn
 
 import linbench
 from linbench.comparison.linear_part import linear_part
-from linbench.comparison.probe import Probe
+from linbench.tracing.probes.probe import Probe
 from tests.comparison.hidden import (
     FEATURES,
     NOISE,

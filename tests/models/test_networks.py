@@ -107,3 +107,14 @@ def test_a_fourier_layer_gives_the_same_function_on_a_finer_grid():
     assert not torch.allclose(layer(wave(12, 1)), layer.pointwise(wave(12, 1)), atol=0.01)
     torch.testing.assert_close(layer(wave(12, 4)), layer.pointwise(wave(12, 4)))
     assert build(fno, FIELDS)[0](torch.randn(1, 2, 18, 28)).shape == (1, 3, 18, 28)
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+def test_the_fno_runs_in_bfloat16(autocast):
+    torch.manual_seed(0)
+    fields = torch.randn(4, 1, 16, 16)
+    network = fno(ModelSpec(fields, fields, rank=256))
+    expected = network(fields)
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+        found = network(fields) if autocast else network.bfloat16()(fields.bfloat16())
+    assert (found - expected).norm() < 0.05 * expected.norm()

@@ -5,7 +5,7 @@ from torch import nn
 
 from linbench.comparison.observation import observed
 from linbench.tracing.reader import Reader
-from linbench.tracing.recorder import Recorder
+from linbench.tracing.record.recorder import Recorder
 from linbench.tracing.task import one_task
 
 

@@ -6,6 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from linbench import LinbenchError
+from linbench.tracing.probes.step import RecordedModel
 from linbench.tracing.reader import Reader
 from tests.tracing.reading import Wired, assert_close, draw, read, task_of
 
@@ -213,10 +214,10 @@ def test_scaling_by_the_batchs_largest_value_does_not_make_it_a_sequence():
 def test_a_model_is_examined_once_whatever_the_sizes(monkeypatch):
     reader, net = Reader(), CAUSAL["recurrent"]()
     read(supervised, net, SERIES[:, :-1], SERIES[:, 1:], reader=reader)
-    monkeypatch.setattr("linbench.tracing.sight._MOST_ACTIVATIONS", 0)
+    monkeypatch.setattr(RecordedModel, "wiring", lambda *arguments: 1 / 0)
     shorter = SERIES[:, :4], SERIES[:, 1:5]
     assert_close(read(supervised, net, *shorter, reader=reader).weights[0, :, 0], torch.eye(4)[3])
-    assert "too large" in read(supervised, net, *shorter).notes[0]
+    assert "There is no verdict" in read(supervised, net, *shorter).notes[0]
 
 
 NARROW = nn.Sequential(nn.Linear(8, 2), nn.Linear(2, 8))

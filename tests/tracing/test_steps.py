@@ -46,6 +46,14 @@ def test_either_may_give_a_mask(arguments):
     assert report.model_mse == pytest.approx(mse(module.net(VAL)[mask], VAL[mask]), rel=1e-5)
 
 
+def test_a_mask_from_predict_alone_reaches_every_training_batch():
+    """Where the mask is false, the targets are far off."""
+    train, val = (loader(x, x + 100 * ~MASKS[len(x)], MASKS[len(x)]) for x in (TRAIN, VAL))
+    module = System(nn.Conv2d(1, 1, 1), lambda m, b: F.mse_loss(m.net(b[0]), b[1]))
+    arguments = {"predict": lambda m, x, batch: (m.net(x), batch[2])}
+    assert run(module, train, val, arguments=arguments)[0].report.baseline_mse < 1e-3
+
+
 def test_pair_alone_keeps_the_mask_of_the_loss():
     module = System(step=lambda m, b: F.mse_loss(m.net(b[0])[b[1]], b[0][b[1]]))
     callback, _ = run(module, *masked_loaders(), arguments={"pair": lambda b: (b[0], b[0])})

@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from linbench import LinbenchError
-from linbench.tracing.units import Units
+from linbench.tracing.loss.units import Units
 from tests.tracing.reading import assert_close, draw, read, task_of
 
 X, Y, NET = draw(12, 3), draw(12, 3, seed=1), nn.Linear(3, 3)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from linbench.comparison.probe import Probe
 from linbench.comparison.report import Report
 from linbench.comparison.wording import not_examined
 from linbench.errors import ProbeError
@@ -15,6 +14,7 @@ from linbench.leaderboard.results.result import Standing
 from linbench.leaderboard.running.scores import Judge
 from linbench.leaderboard.running.splits import TaskData
 from linbench.metrics.verdict import Interval, verdict_of
+from linbench.tracing.probes.probe import Probe
 
 
 class NonlinearGap(NamedTuple):

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from linbench.baseline.samples import EPS32, as_samples
 from linbench.comparison import sandbox
-from linbench.comparison.probe import Inputs, Probe
 from linbench.data.base import Split
 from linbench.errors import LinbenchError
+from linbench.tracing.probes.probe import Inputs, Probe
 from linbench.tracing.rank import traced_call
 
 _BATCH = 61  # a prime, so that no layer's width is mistaken for the batch's

@@ -16,7 +16,6 @@ from torch import nn
 from linbench import plots
 from linbench.baseline.samples import check_rank
 from linbench.comparison import sandbox
-from linbench.comparison.probe import Probe
 from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
@@ -28,6 +27,7 @@ from linbench.leaderboard.running.judgement import by_probing, judged_fields
 from linbench.leaderboard.running.references import ClosedForm, closed_forms
 from linbench.leaderboard.running.splits import TaskData
 from linbench.models import ModelSpec
+from linbench.tracing.probes.probe import Probe
 
 Forms = Callable[[int], list[ClosedForm]]  # by rank
 

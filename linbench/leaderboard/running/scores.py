@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from linbench.comparison.observation import Observation
-from linbench.comparison.probe import Probe
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
@@ -22,6 +21,7 @@ from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.sources import one_line
 from linbench.metrics.errors import relative_l2, sample_errors, tally
 from linbench.metrics.factors import explained_variance
+from linbench.tracing.probes.probe import Probe
 
 Predictions = dict[str, Tensor]  # by split
 

@@ -1,4 +1,11 @@
-"""What a step does to an error on the way to a single number, read from that number's gradient."""
+"""What a step does to an error on the way to a single number, read from that number's gradient.
+
+    errors = self.net(x) - y
+    weighted = errors.abs() * latitude * mask
+    loss = weighted.mean()
+
+Here each element of `errors` has the weight `latitude * mask`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,21 +13,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from linbench.tracing.graph import PRODUCTS, QUOTIENTS, SELECTIONS, Node, Trace, between, names
+from linbench.tracing.graph import Node, Trace, between
+from linbench.tracing.operations import Op
 from linbench.tracing.replay import differentiable, filled, gradients, replay
-
-_CONTRACTIONS = names("matmul einsum dot mv tensordot")
 
 
 @dataclass
-class Tail:
+class LossReduction:
     """The calls that lead from `root` to `ends`, which are the first single numbers after it."""
 
     root: Node
     ends: list[Node]
 
     @classmethod
-    def after(cls, root: Node, trace: Trace) -> "Tail":
+    def after(cls, root: Node, trace: Trace) -> "LossReduction":
         reached, stack, numbers, last = {root}, [root], [], []
         while stack:
             node = stack.pop()
@@ -63,7 +69,7 @@ class Tail:
     @property
     def selective(self) -> bool:
         """Whether anything on the way could treat one element unlike another."""
-        return bool(self.sides) or any(node.op in SELECTIONS for node in self.path)
+        return bool(self.sides) or any(node.is_a(Op.SELECT) for node in self.path)
 
     def weights(self, at: Tensor, target: Node, *, constants: bool) -> Tensor | None:
         """How much each element of the root counts, judged where the root has the value `at`.
@@ -91,8 +97,8 @@ class Tail:
         """The sides that weight the error. Those that only make it relative are left out."""
 
         def weighs(node: Node, side: Node) -> bool:
-            by_element = node.op in QUOTIENTS and node.size >= self.root.size
-            return (node.op in PRODUCTS | _CONTRACTIONS or by_element) and side.dtype != torch.bool
+            by_element = node.is_a(Op.DIVIDE) and node.size >= self.root.size
+            return (node.is_a(Op.MULTIPLY | Op.CONTRACT) or by_element) and side.dtype != torch.bool
 
         def measures_target(side: Node) -> bool:
             return target in side.ancestors(lambda node: node.dtype.is_floating_point)

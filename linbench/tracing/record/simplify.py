@@ -1,22 +1,32 @@
-"""Record a call as what it amounts to, where that is simpler than what it says."""
+"""Record a call as what it amounts to, where that is simpler than what it says.
+
+    both = torch.cat([self.net(x), y], dim=1)
+    prediction, target = both[:, :3], both[:, 3:]
+    loss = mse_loss(prediction, target)
+
+Here `target` is plain data again, although it was joined to the model's work.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from linbench.tracing.graph import JOINS, SELECTIONS, Call, Node
+from linbench.tracing.graph import Call, Node
 from linbench.tracing.nested import swapped
+from linbench.tracing.operations import Op, is_a
 
 
 def simplified(
     op: str, parents: list[Node], call: Call, output: Tensor, place: int
 ) -> tuple[str, list[Node], Call]:
     """The operation, parents and call for the output at this place in the call's result."""
+    if op == "einsum" and len(parents) == 1 and output.numel() == parents[0].size:
+        return "permute", parents, call
     if op == "broadcast_tensors":
         return "expand", [parents[place]], Call(Tensor.expand, (parents[place], output.shape), {})
     if (
-        op not in SELECTIONS
+        not is_a(op, Op.SELECT)
         or len(parents) > 1
         or (op == "getitem" and not _is_basic(call.args[1]))
     ):
@@ -39,7 +49,7 @@ def _data_of_join(joined: Node, index: Any) -> Node | None:
     If the index takes only such data, this is the join with zeros in place of the model's work.
     """
     call = joined.call
-    if call is None or joined.op not in JOINS or not joined.learned:
+    if call is None or not joined.is_a(Op.JOIN) or not joined.learned:
         return None
     if not any(part.known for part in joined.parents):
         return None

@@ -1,9 +1,16 @@
-"""Which node each live tensor stands for, although tensors share memory and are overwritten."""
+"""Which node each live tensor stands for, although tensors share memory and are overwritten.
+
+    out = torch.zeros_like(y)
+    out[:, :4] = self.net(x)
+    loss = mse_loss(out, y)
+
+Here the write goes through a view, and still makes `out` the model's work.
+"""
 
 import weakref
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,9 +37,10 @@ class _Memory:
     shown: dict[_Window, tuple[Node, int]] = field(default_factory=dict)
     writes: list[tuple[Node, _Window]] = field(default_factory=list)
     kept: list[Node] = field(default_factory=list)
+    fresh: Literal["empty", "zeros"] | None = None  # if no torch call has read or written it yet
 
 
-class Ledger:
+class AliasTracker:
     """It keeps no tensor alive, except those that it is told to `keep`."""
 
     def __init__(self) -> None:
@@ -72,7 +80,19 @@ class Ledger:
             node.value = tensor.detach()
             self._memory(tensor).kept.append(node)
 
+    def allocated(self, tensor: Tensor, *, zeroed: bool) -> None:
+        self._memory(tensor).fresh = "zeros" if zeroed else "empty"
+
+    def was_filled_unseen(self, tensor: Tensor) -> bool:
+        """Asked when a call reads the tensor: whether it holds numbers that no torch call wrote."""
+        memory = self._memory(tensor)
+        fresh, memory.fresh = memory.fresh, None
+        if fresh is None or not tensor.numel():
+            return False
+        return fresh == "empty" or bool(tensor.any())
+
     def before_write(self, tensor: Tensor) -> None:
+        self._memory(tensor).fresh = None
         kept = self._memory(tensor).kept
         while kept:
             node = kept.pop()

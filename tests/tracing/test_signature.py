@@ -1,4 +1,4 @@
-"""A step that repeats is read from its routine, and gives what a full reading would."""
+"""A step that repeats is read from its signature, and gives what a full reading would."""
 
 from dataclasses import fields
 
@@ -8,34 +8,34 @@ from torch import distributions, nn
 from torch.nn import functional as F
 
 from linbench.comparison.observation import observed
-from linbench.tracing import routine as routines
+from linbench.tracing import signature as signatures
 from linbench.tracing.reader import Reader
-from linbench.tracing.routine import Repeater
+from linbench.tracing.signature import SignatureChecker
 from linbench.tracing.task import one_task
 from tests.tracing.reading import Wired, draw, read
 
 
-def follow(step, net, batch, routine):
-    """What is read, whether the routine served, and the routine for the next step."""
+def follow(step, net, batch, signature):
+    """What is read, whether the signature served, and the signature for the next step."""
     with torch.inference_mode():
         batch = [part.clone() for part in batch] if isinstance(batch, list) else batch
-        repeater = Repeater(batch, net, routine)
-        with repeater.recording():
+        checker = SignatureChecker(batch, net, signature)
+        with checker.recording():
             loss = step(net, *batch)
-        trace, task = repeater.finish(loss), repeater.repeated
+        trace, task = checker.finish(loss), checker.repeated
         if task is None:
             task = one_task(Reader().read(trace, training=None, rank=False, predictions=True))
-            routine = repeater.routine(task)
-    return observed(task, predictions=True), repeater.repeated is not None, routine
+            signature = checker.signature(task)
+    return observed(task, predictions=True), checker.repeated is not None, signature
 
 
 def served(steps, net, batches=None):
-    """Whether each step was read from a routine. Each is checked against a full reading."""
+    """Whether each step was read from a signature. Each is checked against a full reading."""
     batches = batches or [[draw(12, 6, seed=at), draw(12, 6, seed=at + 50)] for at in range(9)]
-    routine, found = None, []
+    signature, found = None, []
     for step, batch in zip(steps, batches, strict=False):
         torch.manual_seed(len(found))
-        seen, repeated, routine = follow(step, net, batch, routine)
+        seen, repeated, signature = follow(step, net, batch, signature)
         torch.manual_seed(len(found))
         expected = read(step, net, *batch)
         for name in {field.name for field in fields(seen)} - {"rank", "probe"}:
@@ -126,9 +126,9 @@ def test_catching_up_knows_what_the_model_did_and_the_lists_as_they_were():
 
 def test_tensors_that_were_one_by_chance():
     net, series = mlp(), draw(24, 6)
-    *_, routine = follow(supervised, net, (series[:12], series[:12]), None)
-    seen, repeated, _ = follow(supervised, net, (series[:12], series[12:]), routine)
-    assert routine is not None
+    *_, signature = follow(supervised, net, (series[:12], series[:12]), None)
+    seen, repeated, _ = follow(supervised, net, (series[:12], series[12:]), signature)
+    assert signature is not None
     assert not repeated
     assert seen.targets.equal(series[12:])
 
@@ -153,10 +153,10 @@ def frees_memory(net, x, y):
     "step",
     [masked_late, overwrites, CHANGES["a likelihood"], gated, reshapes_in_place, frees_memory],
 )
-def test_steps_that_make_no_routine(step):
+def test_steps_that_make_no_signature(step):
     assert not any(served([step] * 2, mlp()))
 
 
 def test_a_large_step_is_not_held(monkeypatch):
-    monkeypatch.setattr(routines, "_MOST_HELD", 200)
+    monkeypatch.setattr(signatures, "_MOST_HELD", 200)
     assert not any(served([supervised] * 2, mlp()))

@@ -1,7 +1,11 @@
 """Read a step that repeats an earlier one without building its graph.
 
-In most tasks the inputs, targets and predictions are simply three of the step's tensors. A later
-step that makes the same calls, wired in the same way, has them in the same places.
+    x, y = batch
+    prediction = self.net(x)
+    loss = mse_loss(prediction, y)
+
+In most tasks, as here, the inputs, targets and predictions are simply three of the step's tensors.
+A later step that makes the same calls, wired in the same way, has them in the same places.
 """
 
 from contextlib import suppress
@@ -12,9 +16,9 @@ import torch
 from torch import Tensor, nn
 
 from linbench.tracing.graph import Call, Node, Trace
+from linbench.tracing.loss.targets import Scored
 from linbench.tracing.nested import flat_tensors, swapped, tensors_in
-from linbench.tracing.recorder import Recorder, returned_loss
-from linbench.tracing.targets import Scored
+from linbench.tracing.record.recorder import Recorder, returned_loss
 from linbench.tracing.task import Task
 
 _MOST_HELD = 2**26  # bytes that a step makes; a larger step hardly notices being recorded
@@ -31,69 +35,69 @@ class _Place(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Routine:
+class StepSignature:
     """What a step did, and where its task lay."""
 
-    signatures: list[tuple]  # of the batch, of each call, and of what the step returned
-    in_model: dict[int, bool]  # by signature, where the recorder asked
+    calls: list[tuple]  # the batch, each call, and what the step returned
+    in_model: dict[int, bool]  # by position in `calls`, where the recorder asked
     places: list[_Place]  # of the inputs, the targets and the predictions
     task: Task  # without its tensors
 
 
-class Repeater(Recorder):
-    """A recorder that puts its work off for as long as the step keeps to a routine.
+class SignatureChecker(Recorder):
+    """A recorder that puts its work off for as long as the step keeps to a signature.
 
     It holds on to the step's calls and tensors meanwhile. At the first difference it records them
     after all and goes on as any recorder, so the user's code never runs twice.
 
     Attributes:
-        repeated: The task of a finished step that kept to the routine. Its trace is then empty.
+        repeated: The task of a finished step that kept to the signature. Its trace is then empty.
     """
 
-    def __init__(self, batch: Any, module: nn.Module, routine: Routine | None) -> None:
+    def __init__(self, batch: Any, module: nn.Module, signature: StepSignature | None) -> None:
         super().__init__(None, module)
         self.repeated: Task | None = None
-        self._routine = routine  # None once the step has left it
+        self._expected = signature  # None once the step has left it
         self._put_off: list[tuple[str, Call, Tensor | None, Any]] = []
-        self._signatures: list[tuple] = []
+        self._calls: list[tuple] = []
         self._in_model: dict[int, bool] = {}
-        self._late: int | None = None  # the signature of the call that is being caught up on
+        self._late: int | None = None  # the position of the call that is being caught up on
         self._held: list[Tensor] = []
         self._marks: dict[int, tuple] = {}  # by id: a held tensor's number, and its looks
-        self._room = _MOST_HELD  # negative once no routine can come of this step
+        self._room = _MOST_HELD  # negative once no signature can come of this step
         self._batch: dict[str, Tensor] = {}
         with self._bookkeeping():
             self._batch.update(tensors_in(batch))
-        if routine is None:
+        if signature is None:
             self._follow(self._batch.items())
         self._sign("batch", self._batch)
 
     def finish(self, output: Any) -> Trace:
         self._sign("return", returned_loss(output))
-        if self._routine is not None:
+        if self._expected is not None:
             with suppress(RuntimeError, IndexError):
-                self.repeated = self._task_at(self._routine)
+                self.repeated = self._task_at(self._expected)
         if self.repeated is not None:
             return self.trace
         self._catch_up()
         trace = super().finish(output)
         # Catching up needs each tensor as it was, and `log_prob` is only seen while it runs.
-        if self._ledger.overwritten or trace.likelihoods or not self._all_look_the_same():
+        if self._aliases.overwritten or trace.likelihoods or not self._all_look_the_same():
             self._give_up()
         return trace
 
-    def routine(self, task: Task) -> Routine | None:
+    def signature(self, task: Task) -> StepSignature | None:
         """For the steps after this one, whose task this is. None if each needs a full reading."""
         parts = task.inputs, task.scored.targets, task.scored.predictions
         places = [_Place(self._holders(part), part.shape) for part in parts]
         if not task.plain or not all(place.numbers for place in places):
             return None
         blank = _with_tensors(task, *[torch.empty(0)] * 3)
-        return Routine(self._signatures, self._in_model, places, blank)
+        return StepSignature(self._calls, self._in_model, places, blank)
 
     def _run(self, op: str, call: Call, written: Tensor | None) -> Any:
         self._sign(op, (written, call.args, call.kwargs))
-        if self._routine is None:
+        if self._expected is None:
             result = super()._run(op, call, written)
             outputs = flat_tensors(result)
         else:
@@ -109,22 +113,22 @@ class Repeater(Recorder):
     def _inside_model(self) -> bool:
         if self._late is not None:
             return self._in_model.get(self._late, False)
-        inside = self._in_model[len(self._signatures) - 1] = super()._inside_model()
+        inside = self._in_model[len(self._calls) - 1] = super()._inside_model()
         return inside
 
     def _begins_log_prob(self, node: Node) -> bool:
         return self._late is None and super()._begins_log_prob(node)
 
     def _sign(self, name: str, arguments: Any) -> None:
-        """Note what the step does next, and leave the routine if that does something else."""
+        """Note what the step does next, and leave the signature if that does something else."""
         if self._room < 0 or name == "set":  # after `x.data = y`, `x` is another tensor
             self._give_up()
             return
         try:
-            self._signatures.append(signature := (name, self._signed(arguments)))
+            self._calls.append(signed := (name, self._signed(arguments)))
         except (TypeError, RuntimeError):
             self._give_up()
-        if self._routine and self._routine.signatures[len(self._signatures) - 1] != signature:
+        if self._expected and self._expected.calls[len(self._calls) - 1] != signed:
             self._catch_up()
 
     def _signed(self, value: Any) -> Any:
@@ -162,15 +166,15 @@ class Repeater(Recorder):
             self._give_up()
 
     def _give_up(self) -> None:
-        """Record in full from here on, and hold nothing for a routine."""
+        """Record in full from here on, and hold nothing for a signature."""
         self._catch_up()
         self._room, self._held, self._marks = -1, [], {}
 
     def _catch_up(self) -> None:
-        """Record the calls that were put off. Who made each is taken from the routine."""
-        if self._routine is None:
+        """Record the calls that were put off. Who made each is taken from the signature."""
+        if self._expected is None:
             return
-        asked, self._routine = self._routine.in_model, None
+        asked, self._expected = self._expected.in_model, None
         self._in_model = {at: asked[at] for at in asked if at <= len(self._put_off)}
         self._follow(self._batch.items())
         for position, (op, call, written, result) in enumerate(self._put_off, start=1):
@@ -190,15 +194,15 @@ class Repeater(Recorder):
             return []
         return [number for number, tensor in enumerate(self._held) if _holds(tensor, part)]
 
-    def _task_at(self, routine: Routine) -> Task | None:
-        """None if tensors that were one in the routine, by chance, are not in this step."""
+    def _task_at(self, signature: StepSignature) -> Task | None:
+        """None if tensors that were one in the signature, by chance, are not in this step."""
         parts = []
-        for numbers, shape in routine.places:
+        for numbers, shape in signature.places:
             first, *others = (self._held[number] for number in numbers)
             if any(other.data_ptr() != first.data_ptr() for other in others):
                 return None
             parts.append(first.detach().view(shape))
-        return _with_tensors(routine.task, *parts)
+        return _with_tensors(signature.task, *parts)
 
 
 def _looks(tensor: Tensor) -> tuple:

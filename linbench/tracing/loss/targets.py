@@ -1,4 +1,11 @@
-"""Gather a step's losses by their target, and lay predictions and weights out as the target is."""
+"""Gather a step's losses by their target, and lay predictions and weights out as the target is.
+
+    for step in range(3):
+        state = self.net(state)
+        loss += mse_loss(state, future[:, step])
+
+Here the three losses have one target, `future`, and the three states make up its prediction.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,11 +16,12 @@ import torch
 from torch import Tensor
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import SELECTIONS, Node
-from linbench.tracing.remedies import PREDICT
-from linbench.tracing.replay import slope_and_offset, widened
-from linbench.tracing.terms import Term
-from linbench.tracing.units import Units, encoded_output
+from linbench.tracing.graph import Node
+from linbench.tracing.loss.terms import Term
+from linbench.tracing.loss.units import Units, encoded_output
+from linbench.tracing.operations import Op
+from linbench.tracing.remedies import PAIR, PREDICT
+from linbench.tracing.replay import rearranged, slope_and_offset, widened
 
 
 class Scored(NamedTuple):
@@ -108,6 +116,7 @@ def find_targets(terms: list[Term]) -> list[Target]:
     """One for each tensor that the step predicts, whether whole or piece by piece."""
     by_source = defaultdict(list)
     for term in terms:
+        _undo_gather(term)
         by_source[term.source].append(term)
     own = [group for group in by_source.values() if not _is_derived(group[0], by_source)]
     targets = [_chosen(group) for group in own]
@@ -120,6 +129,36 @@ def equal(a: Tensor, b: Tensor) -> bool:
     if a.numel() != b.numel():
         return False
     return bool(torch.isclose(a.flatten(), b.flatten().to(a), 0, 0, equal_nan=True).all())
+
+
+def _undo_gather(term: Term) -> None:
+    """Lay a target that each sample picks at places of its own out where those places are."""
+    source = term.source
+    indices = [parent for parent in source.parents[1:] if parent.random or parent.data]
+    if not source.is_a(Op.SELECT) or not indices or any(it.is_inexact for it in indices):
+        return
+    whole = source.parents[0]
+    if not whole.data or source.shape[:1] != whole.shape[:1] or len(source.shape) < 2:
+        return
+    rows = torch.arange(whole.shape[0], device=whole.device).view(-1, *[1] * (len(whole.shape) - 1))
+    picked = rearranged(rows.expand(whole.shape), [source]).reshape(len(rows), -1)
+    if not (picked == rows.view(-1, 1)).all():  # it picks samples, and not places
+        return
+    # Inputs that the step picks at random too are in step with the target, or in no order at all.
+    picks = [
+        node
+        for node in term.output.ancestors()
+        if node.known and node.is_inexact and node.is_a(Op.SELECT) and node.parents[1:]
+        if any(index.random or index.data for index in node.parents[1:])
+    ]
+    own = {index.origin for index in indices}
+    if not picks:
+        term.forms += whole.forms()
+    elif not any(index.origin in own for node in picks for index in node.parents[1:]):
+        raise LinbenchError(
+            "The step picks its inputs and its targets at different places in each sample. "
+            f"Pass {PAIR} with both where they lie and a mask, and {PREDICT}."
+        )
 
 
 def _is_derived(term: Term, by_source: dict[Node, list[Term]]) -> bool:
@@ -142,7 +181,9 @@ def _chosen(terms: list[Term]) -> Target:
     rivals = [
         t for t in terms if not (output.descends_from(t.output) or t.output.descends_from(output))
     ]
-    selective = [t for t in ours if t.loss.tail.sides or t.gate or not t.only_reshapes(t.source)]
+    selective = [
+        t for t in ours if t.loss.reduction.sides or t.gate or not t.only_reshapes(t.source)
+    ]
     return Target(selective or ours[:1], rivals)
 
 
@@ -163,7 +204,7 @@ def _join_pieces(targets: list[Target]) -> list[Target] | None:
     """Join the pieces of one tensor, as a loop over samples, channels or steps cuts them."""
     by_whole = defaultdict(list)
     for target in targets:
-        if (source := target.terms[0].source).op in SELECTIONS:
+        if (source := target.terms[0].source).is_a(Op.SELECT):
             by_whole[source.parents[0].origin].append(target)
     for whole, pieces in by_whole.items():
         covers = sum(piece.terms[0].source.size for piece in pieces) == whole.size

@@ -1,7 +1,12 @@
 """Find the places where a step compares a prediction with a target.
 
-Four kinds are known: torch's own losses, a distribution's `log_prob`, a difference whose size is
-penalised, and failing those, any formula that is least when one tensor equals another.
+    prediction = self.net(x)
+    errors = prediction - y
+    loss = errors.cosh().log().mean()
+
+Here `prediction` meets `y` in a difference whose size is penalised. Four kinds are known: torch's
+own losses, a distribution's `log_prob`, a difference whose size is penalised, and failing those,
+any formula that is least when one tensor equals another.
 """
 
 from collections.abc import Iterator
@@ -12,15 +17,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from linbench.tracing.graph import DIFFERENCES, Likelihood, Node, Trace, between, names
+from linbench.tracing.graph import Likelihood, Node, Trace, between
+from linbench.tracing.loss.reduction import LossReduction, is_binary
+from linbench.tracing.operations import Op
 from linbench.tracing.replay import differentiable, generic, replay, widened
-from linbench.tracing.tail import Tail, is_binary
 
-_NAMED = names(
-    "mse_loss l1_loss smooth_l1_loss huber_loss gaussian_nll_loss poisson_nll_loss dist "
-    "pairwise_distance binary_cross_entropy binary_cross_entropy_with_logits"
-)
-_CLASSIFYING = names("cross_entropy nll_loss")
 _LINKS = {"": lambda x: x, "exp": torch.exp, "sigmoid": torch.sigmoid}
 _INVERSE_LINKS = {"": lambda x: x, "exp": torch.log, "sigmoid": torch.logit}
 _FORMULA = "a hand-written loss"
@@ -43,7 +44,7 @@ class Loss:
     name: str
     prediction: Node
     target: Node
-    tail: Tail
+    reduction: LossReduction
     link: str = ""  # what turns the prediction into the target's units
     penalty: Penalty = Penalty()  # noqa: RUF009
     weight: Node | None = None  # as passed to one of torch's losses
@@ -70,22 +71,26 @@ class Loss:
     def weights(self) -> Tensor | None:
         """How much each element counts once the two have met. None is all alike."""
         passed = None if self.weight is None else self.weight.value
-        found = [self._tail_weights(), self.penalty.central, passed]
-        if self.tail.skips_nan:
+        found = [self._reduction_weights(), self.penalty.central, passed]
+        if self.reduction.skips_nan:
             found.append(self.target.tensor.isfinite())
         factors = [factor.expand(self.shape) for factor in found if factor is not None]
         return reduce(torch.mul, factors) * 1.0 if factors else None
 
-    def _tail_weights(self) -> Tensor | None:
-        root = self.tail.root
+    def _reduction_weights(self) -> Tensor | None:
+        root = self.reduction.root
         # A likelihood may already be summed over the last axes.
         summed = self.shape[: len(root.shape)] == root.shape != self.shape
-        if not (root.shape and self.tail.selective and (summed or root.size == self.shape.numel())):
+        if not (
+            root.shape and self.reduction.selective and (summed or root.size == self.shape.numel())
+        ):
             return None
         at = generic(root) * self.penalty.size
         if root is self.prediction and not self.link:  # far from its target a formula may be flat
             at = self.target.tensor.reshape(root.shape).nan_to_num() + at / 30
-        weights = self.tail.weights(at, self.target.origin, constants=self.penalty.central is None)
+        weights = self.reduction.weights(
+            at, self.target.origin, constants=self.penalty.central is None
+        )
         if weights is None or not summed:
             return weights if weights is None else self.spread(weights)
         return weights.reshape(*root.shape, *[1] * (len(self.shape) - len(root.shape)))
@@ -96,13 +101,13 @@ def find_losses(trace: Trace, memo: Memo) -> list[Loss]:
     found = [loss for loss in _explicit(trace, memo) if not _is_classification(loss)]
     if not found and not classifies(trace):
         found = [loss for loss in _implicit(trace, memo) if not _is_classification(loss)]
-    found = [loss for loss in found if loss.tail.root in trace.in_loss] or found
+    found = [loss for loss in found if loss.reduction.root in trace.in_loss] or found
     found = [loss for loss in found if loss.target.data] or found
-    return sorted(found, key=lambda loss: loss.tail.root.index)
+    return sorted(found, key=lambda loss: loss.reduction.root.index)
 
 
 def classifies(trace: Trace) -> bool:
-    return any(node.op in _CLASSIFYING or node.op.startswith("binary") for node in trace.meetings)
+    return any(node.is_a(Op.CLASSIFICATION_LOSS) for node in trace.meetings)
 
 
 def _explicit(trace: Trace, memo: Memo) -> list[Loss]:
@@ -113,10 +118,10 @@ def _explicit(trace: Trace, memo: Memo) -> list[Loss]:
         if node in modelled or (sides := _sides(node)) is None:
             continue
         loss: Loss | None = None
-        if node.op in _NAMED:
+        if node.is_a(Op.REGRESSION_LOSS):
             loss = _from_named(node, *sides, trace)
-        elif node.op in DIFFERENCES:
-            loss = Loss("a hand-written error", *sides, Tail.after(node, trace))
+        elif node.is_a(Op.SUBTRACT):
+            loss = Loss("a hand-written error", *sides, LossReduction.after(node, trace))
             loss = _with_penalty(loss, memo, place)
         if loss is not None:
             found.append(loss)
@@ -149,7 +154,7 @@ def _from_named(node: Node, prediction: Node, target: Node, trace: Trace) -> Los
         link = "exp"
     weight = options.get("weight")
     weight = weight if isinstance(weight, Node) and weight.fixed else None
-    return Loss(node.op, prediction, target, Tail.after(node, trace), link, weight=weight)
+    return Loss(node.op, prediction, target, LossReduction.after(node, trace), link, weight=weight)
 
 
 def _is_regression(likelihood: Likelihood) -> bool:
@@ -159,23 +164,27 @@ def _is_regression(likelihood: Likelihood) -> bool:
 
 def _from_likelihood(likelihood: Likelihood, trace: Trace) -> Loss:
     name = f"the likelihood of a {likelihood.family}"
-    return Loss(name, likelihood.centre, likelihood.value, Tail.after(likelihood.result, trace))
+    return Loss(
+        name, likelihood.centre, likelihood.value, LossReduction.after(likelihood.result, trace)
+    )
 
 
 def _with_penalty(loss: Loss, memo: Memo, place: int) -> Loss | None:
-    """The loss, with those ends of its tail that grow on both sides of zero. None if none does."""
-    root, ends = loss.tail.root, loss.tail.ends
-    key = place, loss.shape[1:], *(node.op for node in loss.tail.path)
+    """With those ends of its reduction that grow on both sides of zero; None if none does."""
+    root, ends = loss.reduction.root, loss.reduction.ends
+    key = place, loss.shape[1:], *(node.op for node in loss.reduction.path)
     if key not in memo:
-        slopes = [_slopes(Tail(root, [end])) for end in ends]
-        if loss.tail.sides and all(it is not None and not it.above.any() for it in slopes):
+        slopes = [_slopes(LossReduction(root, [end])) for end in ends]
+        if loss.reduction.sides and all(it is not None and not it.above.any() for it in slopes):
             return loss  # this batch is masked altogether
         penalties = {at: _penalty(loss, it) for at, it in enumerate(slopes) if it is not None}
         kept = [at for at, penalty in penalties.items() if penalty is not None]
         memo[key] = kept, penalties[kept[0]] if kept else None
     kept, penalty = memo[key]
-    tail = loss.tail if len(kept) == len(ends) else Tail(root, [ends[at] for at in kept])
-    return replace(loss, tail=tail, penalty=penalty) if kept else None
+    reduction = (
+        loss.reduction if len(kept) == len(ends) else LossReduction(root, [ends[at] for at in kept])
+    )
+    return replace(loss, reduction=reduction, penalty=penalty) if kept else None
 
 
 class _Slopes(NamedTuple):
@@ -184,12 +193,12 @@ class _Slopes(NamedTuple):
     below: Tensor
 
 
-def _slopes(tail: Tail) -> _Slopes | None:
+def _slopes(reduction: LossReduction) -> _Slopes | None:
     """At errors on either side of zero, the smallest that are outside any dead zone."""
     found = None
     for size in (0.01, 1.0, 100.0):
-        at = generic(tail.root) * size
-        above, below = tail.gradient(at), tail.gradient(-at)
+        at = generic(reduction.root) * size
+        above, below = reduction.gradient(at), reduction.gradient(-at)
         if above is None or below is None:
             return None
         found = _Slopes(size, above, below)
@@ -236,22 +245,22 @@ def _candidates(trace: Trace) -> Iterator[Loss]:
         for prediction in reversed(near):
             sized = prediction.size == target.size and prediction.value is not None
             if sized and prediction.learned and prediction.index >= last_layer:
-                tail = Tail.after(prediction, trace)
+                reduction = LossReduction.after(prediction, trace)
                 for link in _LINKS:
-                    yield Loss(_FORMULA, prediction, target, tail, link, Penalty(size=0.3))
+                    yield Loss(_FORMULA, prediction, target, reduction, link, Penalty(size=0.3))
 
 
 def _is_least_at_target(loss: Loss) -> bool:
     """Whether the gradient vanishes when the prediction is the target, and only then."""
-    origin, tail = loss.target.origin, loss.tail
-    following = between([origin], tail.ends)
+    origin, reduction = loss.target.origin, loss.reduction
+    following = between([origin], reduction.ends)
     plain = [node for node in following if node.known and node.dtype.is_floating_point]
 
     def slope(factor: float | Tensor) -> float:
         with differentiable():
             given = replay(plain, {origin: 0.3 * generic(origin)})
         at = given[loss.target].reshape(loss.prediction.shape) * factor
-        found = tail.gradient(_INVERSE_LINKS[loss.link](at), given)
+        found = reduction.gradient(_INVERSE_LINKS[loss.link](at), given)
         return 0.0 if found is None else float(found.abs().sum())
 
     try:

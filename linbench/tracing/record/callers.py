@@ -1,4 +1,11 @@
-"""Who made a torch call. The call stack tells without hooks, even where `forward` is bypassed."""
+"""Who made a torch call. The call stack tells without hooks, even where `forward` is bypassed.
+
+    x = (x - self.mean) / self.std  # in the step
+    prediction = self.net(x)  # pools inside
+    loss = mse_loss(prediction, y)
+
+Here the scaling belongs to the task, and the pooling to the model.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -9,6 +16,7 @@ from torch import nn
 from torch.distributions import Distribution
 
 _STEPS = ("training_step", "validation_step", "test_step")
+_LAZY_HOOKS = ("_infer_parameters", "initialize_parameters")
 
 
 def frames() -> Iterator[FrameType]:
@@ -28,6 +36,11 @@ def inside_model() -> bool:
             if not is_system or frame.f_code.co_name == "forward":
                 return True
     return False
+
+
+def inside_lazy_initialisation() -> bool:
+    """Whether a lazy layer is making its weights, which is no part of the step's data flow."""
+    return any(frame.f_code.co_name in _LAZY_HOOKS for frame in frames())
 
 
 def running_log_prob() -> tuple[FrameType, Distribution, Any] | None:

@@ -1,4 +1,12 @@
-"""Record the torch calls of a step as a graph, without changing what they do."""
+"""Record the torch calls of a step as a graph, without changing what they do.
+
+    x, y = batch
+    prediction = self.net(x)
+    loss = mse_loss(prediction, y)
+
+Here each tensor becomes a `Node`. The values of `x`, `y` and `prediction` are kept, and those of
+the activations inside `self.net` are not.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -12,37 +20,17 @@ from typing import Any
 import torch
 from torch import Tensor, distributions, nn
 from torch._C import DisableTorchFunctionSubclass
+from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from linbench.tracing import callers
-from linbench.tracing.fused import FUSED, fused_layers
-from linbench.tracing.graph import (
-    ARITHMETIC,
-    DIFFERENCES,
-    SUMS,
-    Call,
-    Likelihood,
-    Node,
-    Trace,
-    names,
-)
-from linbench.tracing.ledger import Ledger
+from linbench.tracing.graph import Call, Likelihood, Node, Trace
 from linbench.tracing.nested import Tap, flat_tensors, swapped, tensors_in
+from linbench.tracing.operations import Op, is_a
+from linbench.tracing.record import callers
+from linbench.tracing.record.aliases import AliasTracker
+from linbench.tracing.record.fused import FUSED, fused_layers
+from linbench.tracing.record.simplify import simplified
 from linbench.tracing.replay import own_draws
-from linbench.tracing.simplify import simplified
-
-_DRAWS = names(
-    "rand randn randint randperm rand_like randn_like randint_like normal uniform random bernoulli "
-    "poisson multinomial exponential standard_gamma sample_dirichlet"
-)
-_QUERIES = names(
-    "size dim numel len shape ndim dtype device is_floating_point is_contiguous stride grad_fn"
-)
-_ESCAPES = names("numpy tolist item array dlpack __float__")
-_CONSTRUCTORS = names("tensor as_tensor asarray new_tensor")
-_OPERATOR_WRITES = names("setitem iadd isub imul itruediv idiv ipow iand ior imod")
-_READ_FIRST_ONLY = names("view_as reshape_as expand_as type_as to")
-_NOT_WRITES = names("requires_grad detach share_memory")
 
 
 @dataclass
@@ -64,7 +52,8 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.trace = Trace()
         self.met_compiler = False
-        self._module, self._ledger = module, Ledger()
+        self._module, self._aliases = module, AliasTracker()
+        self._has_lazy_layers = any(map(is_lazy, module.parameters()))
         self._log_probs: list[_LogProb] = []
         self._recent: deque[tuple[Node, Tensor]] = deque(maxlen=3)
         self._lengths: set[int] = set()
@@ -78,12 +67,12 @@ class Recorder(TorchFunctionMode):
     def _follow(self, tensors: Iterable[tuple[str, Tensor]]) -> None:
         with torch._C.DisableTorchFunction(), self._bookkeeping():
             for place, tensor in tensors:
-                known = self._ledger.find(tensor)
+                known = self._aliases.find(tensor)
                 if known is None or not known.data:
                     self._lengths.update(tensor.shape[:1])
                     self._sizes.update([tensor.numel()] if tensor.ndim >= 2 else [])
-                    node = self._ledger.bind(tensor, Node.of(tensor, place, data=True))
-                    self._ledger.keep(node, tensor)
+                    node = self._aliases.bind(tensor, Node.of(tensor, place, data=True))
+                    self._aliases.keep(node, tensor)
 
     def following(self, items: Iterator) -> Iterator:
         """The iterator, with the batch at the front of each item taken as data."""
@@ -119,7 +108,7 @@ class Recorder(TorchFunctionMode):
         """The tensor's node, with its value."""
         with torch._C.DisableTorchFunction():
             node = self._node(tensor)
-            self._ledger.keep(node, tensor)
+            self._aliases.keep(node, tensor)
         return node
 
     def __torch_function__(
@@ -129,8 +118,10 @@ class Recorder(TorchFunctionMode):
         if torch.compiler.is_dynamo_compiling():
             self.met_compiler = True
             return func(*args, **kwargs)
+        if self._has_lazy_layers and callers.inside_lazy_initialisation():
+            return func(*args, **kwargs)
         op, written = read_call(func, args, kwargs)
-        if op in _QUERIES or self.trace.fault or isinstance(written, nn.Parameter):
+        if is_a(op, Op.QUERY) or self.trace.fault or isinstance(written, nn.Parameter):
             return func(*args, **kwargs)
         return self._run(op, Call(func, args, kwargs), written)
 
@@ -159,33 +150,37 @@ class Recorder(TorchFunctionMode):
     ) -> tuple[Call, list[tuple[Node, Tensor]]]:
         """Put nodes in the place of the call's tensors, and save the values that will be needed."""
         operands = []
+        takes_shape = op.endswith("_like") or op.startswith("new_")
+        reads_numbers = not (takes_shape or op == "data_ptr" or is_a(op, Op.LAYOUT | Op.SELECT))
 
         def enter(tensor: Tensor) -> Node:
+            if reads_numbers and tensor is not written and self._aliases.was_filled_unseen(tensor):
+                self._aliases.after_write(tensor, self._unknown(tensor))
             operands.append((self._node(tensor), tensor))
             return operands[-1][0]
 
         args, kwargs = swapped((call.args, call.kwargs), Tensor, enter)
         in_place = written is not None and kwargs.pop("out", None) is None
-        if op.endswith("_like") or op.startswith("new_"):
+        if takes_shape:
             operands = operands[1:]
-        elif op in _READ_FIRST_ONLY:
+        elif is_a(op, Op.READS_FIRST_ONLY):
             operands = operands[:1]
         if any(node.data or node.learned for node, _ in operands):
             self._keep_operands(op, operands)
         if written is not None:
-            self._ledger.before_write(written)
+            self._aliases.before_write(written)
         return Call(call.func, args, kwargs, in_place), operands
 
     def _keep_operands(self, op: str, operands: list[tuple[Node, Tensor]]) -> None:
         facing = {node.size for node, _ in operands if _is_given(node)}
-        compares = op in DIFFERENCES or "loss" in op or "dist" in op
+        compares = is_a(op, Op.SUBTRACT) or "loss" in op or "dist" in op
         for node, tensor in operands:
             if not (node.learned and node.data) or (facing and compares):
-                self._ledger.keep(node, tensor)
+                self._aliases.keep(node, tensor)
             elif node.size in facing:
                 # In a loss such as `rate - y * log(rate)`, the prediction is a little earlier.
                 for recent in [(node, tensor), *self._recent]:
-                    self._ledger.keep(*recent)
+                    self._aliases.keep(*recent)
 
     def _after(
         self,
@@ -196,27 +191,31 @@ class Recorder(TorchFunctionMode):
         written: Tensor | None,
     ) -> None:
         parents = [node for node, _ in operands]
+        if is_a(op, Op.BRANCH) and parents[0].data:
+            self.trace.branches.append(Node.of(operands[0][1], "branch"))
         if op == "backward":
             self.trace.losses += parents[:1]
-        elif op in _ESCAPES:
+        elif is_a(op, Op.ESCAPE):
             if parents[0].data:
                 inside = self._inside_model()
                 escape = Node.of(operands[0][1], "escape", parents[:1], in_model=inside)
                 self.trace.escapes.append(escape)
         elif written is not None:
-            self._ledger.after_write(written, node := self._make(written, op, parents, call))
+            self._aliases.after_write(written, node := self._make(written, op, parents, call))
             self._note(node, written)
-        elif op in _CONSTRUCTORS and not parents:
+        elif is_a(op, Op.CONSTRUCT) and not parents:
             self._node(result)
         else:
             for place, output in enumerate(flat_tensors(result)):
                 if not any(output is tensor for _, tensor in operands):  # else it did nothing
                     node = self._make(output, *simplified(op, parents, call, output, place))
                     node.output = place if node.call is call else 0
-                    self._note(self._ledger.bind(output, node), output)
+                    self._note(self._aliases.bind(output, node), output)
+                    if is_a(op, Op.ALLOCATE):
+                        self._aliases.allocated(output, zeroed="zeros" in op)
 
     def _make(self, tensor: Tensor, op: str, parents: list[Node], call: Call) -> Node:
-        flags = {"random": op in _DRAWS, "learned": op == FUSED, "trained": op == FUSED}
+        flags = {"random": is_a(op, Op.DRAW), "learned": op == FUSED, "trained": op == FUSED}
         node = Node.of(tensor, op, parents, call=call, **flags)
         if not (node.data or node.learned or node.random):
             node.parents, node.call = [], None
@@ -226,7 +225,7 @@ class Recorder(TorchFunctionMode):
 
     def _corrupts(self, node: Node) -> bool:
         """Whether it adds noise to what only frozen parameters made, as a simulated sensor does."""
-        if node.op not in SUMS or not any(p.random and not p.learned for p in node.parents):
+        if not node.is_a(Op.SHIFT) or not any(p.random and not p.learned for p in node.parents):
             return False
         frozen = node.data and not node.trained
         return frozen and any(p.requires_grad for p in self._module.parameters())
@@ -235,7 +234,7 @@ class Recorder(TorchFunctionMode):
         if not node.learned:
             if node.data or node.random:
                 node.in_model = self._inside_model()
-                self._ledger.keep(node, tensor)
+                self._aliases.keep(node, tensor)
             return
         self.trace.nodes.append(node)
         self._recent.append((node, tensor))
@@ -261,18 +260,32 @@ class Recorder(TorchFunctionMode):
         return True
 
     def _node(self, tensor: Tensor) -> Node:
-        return self._ledger.find(tensor) or self._ledger.bind(tensor, self._stranger(tensor))
+        known = self._aliases.find(tensor)
+        # A sharded layer's weights are written anew for each call, and are still only weights.
+        if known is None or (isinstance(tensor, nn.Parameter) and known.op != "parameter"):
+            return self._aliases.bind(tensor, self._stranger(tensor))
+        return known
+
+    def _unknown(self, tensor: Tensor) -> Node:
+        """For memory that a custom kernel filled. It may hold anything that the model knows."""
+        self.trace.met_unseen = True
+        node = Node.of(tensor, "unseen", data=True, learned=True, trained=True)
+        self.trace.nodes.append(node)
+        return node
 
     def _stranger(self, tensor: Tensor) -> Node:
         """A node for a tensor that no recorded call made."""
         trained, is_parameter = tensor.requires_grad, isinstance(tensor, nn.Parameter)
-        if not is_parameter and self._may_hold_data(tensor):
+        computed = trained and not tensor.is_leaf and id(tensor) not in self._constants
+        if not is_parameter and (
+            self._may_hold_data(tensor) or (computed and not tensor._is_view())
+        ):
             # Made where we cannot see: by NumPy, TorchScript or a custom kernel.
             self.trace.met_unseen, escapes = True, self.trace.escapes
             node = Node.of(
                 tensor, "unseen", escapes, learned=trained, trained=trained, random=not escapes
             )
-            self._ledger.keep(node, tensor)
+            self._aliases.keep(node, tensor)
             return node
         if is_parameter or trained:
             return Node.of(
@@ -303,16 +316,16 @@ def read_call(func: Callable, args: tuple, kwargs: dict) -> tuple[str, Tensor | 
     name = getattr(func, "__name__", "")
     if name == "__get__":  # a property, such as `T`
         name = getattr(getattr(func, "__self__", None), "__name__", name)
-    op = name if name == "__float__" else name.strip("_")
-    suffixed = name.endswith("_") and not name.endswith("__") and op not in _NOT_WRITES
-    in_place = suffixed or op in _OPERATOR_WRITES or kwargs.get("inplace")
+    op = name if name in ("__bool__", "__int__", "__float__") else name.strip("_")
+    suffixed = name.endswith("_") and not name.endswith("__") and not is_a(op, Op.NO_WRITE)
+    in_place = suffixed or is_a(op, Op.OPERATOR_WRITE) or kwargs.get("inplace")
     written = args[0] if in_place and args else kwargs.get("out")
     return op, written if isinstance(written, Tensor) else None
 
 
 def _normalises(node: Node) -> bool:
     """Whether it shifts or scales data by statistics that are stored as frozen parameters."""
-    return node.op in ARITHMETIC and node.data and all(parent.fixed for parent in node.parents)
+    return node.is_a(Op.ARITHMETIC) and node.data and all(parent.fixed for parent in node.parents)
 
 
 def _is_given(node: Node) -> bool:

@@ -1,25 +1,21 @@
-"""Follow each side of a loss back through masks and reshaping, to the tensors as they were."""
+"""Follow each side of a loss back through masks and reshaping, to the tensors as they were.
+
+    prediction = self.net(x)
+    seen = ~y.isnan()
+    loss = mse_loss(prediction[seen], y[seen])
+
+Here the two sides are `prediction` and `y`, and `seen` is a mask.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from linbench.tracing.graph import (
-    CLAMPS,
-    CURVES,
-    FILLS,
-    JOINS,
-    PRODUCTS,
-    QUOTIENTS,
-    RESHAPES,
-    SELECTIONS,
-    SUMS,
-    Node,
-    between,
-    names,
-)
-from linbench.tracing.losses import Loss
+from linbench.tracing.graph import Node, between
+from linbench.tracing.loss.losses import Loss
+from linbench.tracing.loss.reduction import is_binary
+from linbench.tracing.operations import Op
 from linbench.tracing.replay import (
     differentiable,
     filled,
@@ -27,10 +23,6 @@ from linbench.tracing.replay import (
     replay,
     slope_and_offset,
 )
-from linbench.tracing.tail import is_binary
-
-_PASSED = CLAMPS | CURVES | JOINS | SELECTIONS | names("mean softplus")
-_MASKINGS = PRODUCTS | FILLS | SELECTIONS | names("pack_padded_sequence")
 
 
 @dataclass(eq=False)
@@ -69,7 +61,7 @@ class Term:
     def may_be_gated(self) -> bool:
         """Whether the step multiplies the prediction by an array, which in some batch is a mask."""
         steps = (step for step in arithmetic(self.output, fills=True) if not step.in_model)
-        return any(side.shape for step in steps if step.op in PRODUCTS for side in sides(step))
+        return any(side.shape for step in steps if step.is_a(Op.MULTIPLY) for side in sides(step))
 
     def weights(self) -> Tensor | None:
         """In the loss's shape."""
@@ -82,7 +74,7 @@ class Term:
 
     def only_reshapes(self, target: Node) -> bool:
         same_size = self.loss.shape.numel() == target.size
-        return same_size and all(node.op in RESHAPES for node in self.path(target))
+        return same_size and all(node.is_a(Op.RESHAPE) for node in self.path(target))
 
     def forward(self, target: Node, values: Tensor) -> Tensor:
         """Values in the layout of `target`, one of the forms, as the loss would get them."""
@@ -118,9 +110,9 @@ def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
     """The shifts and scalings that end in `output`, last first. Clamps are passed over."""
     steps = []
     while (inner := carrier(output)) is not None and inner.size == output.size:
-        if rescales(output) or (fills and output.op in FILLS):
+        if rescales(output) or (fills and output.is_a(Op.FILL)):
             steps.append(output)
-        elif fills or output.op not in CLAMPS:
+        elif fills or not output.is_a(Op.CLAMP):
             break
         output = inner.origin
     return steps
@@ -129,7 +121,10 @@ def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
 def trail(output: Node) -> list[Node]:
     """From `output` back through all that treats each element alone, to the layer before them."""
     nodes = [output]
-    while rescales(nodes[-1]) or (nodes[-1].op in _PASSED and not nodes[-1].fixed):
+    while rescales(nodes[-1]) or (
+        nodes[-1].is_a(Op.CLAMP | Op.CURVE | Op.JOIN | Op.SELECT | Op.SUMMARISE)
+        and not nodes[-1].fixed
+    ):
         nodes.append([parent for parent in nodes[-1].parents if not parent.fixed][-1].origin)
     return nodes
 
@@ -137,8 +132,12 @@ def trail(output: Node) -> list[Node]:
 def rescales(node: Node) -> bool:
     """Whether it shifts or scales the model's work by something that the model did not make."""
     inner = carrier(node)
-    divides = node.op in QUOTIENTS and node.parents[0] is inner
-    return inner is not None and inner.size == node.size and (divides or node.op in SUMS | PRODUCTS)
+    divides = node.is_a(Op.DIVIDE) and node.parents[0] is inner
+    return (
+        inner is not None
+        and inner.size == node.size
+        and (divides or node.is_a(Op.SHIFT | Op.MULTIPLY))
+    )
 
 
 def sides(step: Node) -> list[Node]:
@@ -150,7 +149,9 @@ def _behind_shared_mask(output: Node, target: Node) -> tuple[Node, Node] | None:
     inner, guides = carrier(output), sides(output)
     if inner is None or output.op != target.op or len(target.parents) != len(guides) + 1:
         return None
-    masks = output.op in _MASKINGS and any(guide.shape for guide in guides)
+    masks = output.is_a(Op.MULTIPLY | Op.FILL | Op.SELECT | Op.PACK) and any(
+        guide.shape for guide in guides
+    )
     if not masks and output.op != "pad":
         return None
     rest = list(target.parents)
@@ -168,9 +169,9 @@ def _behind_own_mask(output: Node, target: Node) -> Node | None:
         arrays = [side for side in sides(step) if side.shape]
         if step.in_model or not arrays:
             return None
-        if step.op in FILLS or (step.op in PRODUCTS and _is_mask(arrays[0])):
+        if step.is_a(Op.FILL) or (step.is_a(Op.MULTIPLY) and _is_mask(arrays[0])):
             return carrier(step)
-        if step.op not in SUMS or not between([target], arrays):
+        if not step.is_a(Op.SHIFT) or not between([target], arrays):
             return None
     return None
 

@@ -1,7 +1,11 @@
 """Let PyTorch's transformer layers take their fused path while a step is recorded.
 
-In evaluation they switch to fused kernels, whose results differ, unless they notice a
-`TorchFunctionMode` or a hook. So each of them is shown to the recorder as one call.
+    hidden = self.encoder_layer(x)
+    prediction = self.head(hidden)
+    loss = mse_loss(prediction, y)
+
+In evaluation, layers such as this one switch to fused kernels, whose results differ, unless they
+notice a `TorchFunctionMode` or a hook. So each of them is shown to the recorder as one call.
 """
 
 from collections.abc import Callable, Iterator

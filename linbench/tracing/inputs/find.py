@@ -1,37 +1,36 @@
 """Find the tensors that a model gets: as the task hands them over, before its own treatment.
 
-Noise, masks and blur applied by the step belong to the task. Scaling, pooling and dropout inside
-the model belong to the model, so the baseline gets the data as it was before them.
+    (x,) = batch
+    noisy = x + 0.1 * torch.randn_like(x)
+    loss = mse_loss(self.net(noisy), x)
+
+Here the input is `noisy`. Noise, masks and blur applied by the step belong to the task. Scaling,
+pooling and dropout inside the model belong to the model, so the baseline gets the data as it was
+before them.
 """
 
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from linbench.errors import LinbenchError
-from linbench.tracing.graph import (
-    ARITHMETIC,
-    AXIS_MOVES,
-    FILLS,
-    JOINS,
-    LAYOUTS,
-    SELECTIONS,
-    Node,
-    ancestors,
-    describe,
-    in_order,
-    names,
-)
-from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
+import torch
 
-_ARRANGEMENTS = LAYOUTS | SELECTIONS | JOINS | names("pad")
-_LOOKUPS = names("embedding getitem index_select")
+from linbench.errors import LinbenchError
+from linbench.tracing.graph import Node, ancestors, describe, in_order
+from linbench.tracing.loss.reduction import is_binary
+from linbench.tracing.operations import Op
+from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
 
 
 @dataclass(frozen=True)
 class Input:
     node: Node
     categories: int = 0  # if its numbers stand for categories, how many there are
+
+    @property
+    def is_index(self) -> bool:
+        """Whether it holds whole numbers that may be places, such as an edge list."""
+        return not self.categories and self.node.dtype in (torch.int32, torch.int64)
 
 
 def find_inputs(
@@ -65,8 +64,7 @@ def find_inputs(
         plain = it.node.shape[:1] == (samples,) and not it.categories
         long = 2 * max(it.node.shape[1:], default=0) >= longest
         alike = len(it.node.shape) == len(target.shape)
-        real = it.node.dtype.is_floating_point or it.node.dtype.is_complex
-        return plain, real, long, alike, it.node.size
+        return plain, it.node.is_inexact, long, alike, it.node.size
 
     main = max(inputs, key=claim)
     return [main, *(it for it in inputs if it is not main)], target
@@ -75,20 +73,27 @@ def find_inputs(
 def samples_not_first(node: Node) -> LinbenchError:
     return LinbenchError(
         f"The samples of {describe(node)}, shape {tuple(node.shape)}, do not lie along the "
-        f"first axis as the target's do. Pass {PAIR} and {PREDICT}, with samples first."
+        f"first axis as the target's do, or they differ in size. Pass {PAIR} and {PREDICT}, with "
+        "samples first and all of one size."
     )
 
 
-def first_axis_moved(node: Node) -> bool:
-    """Whether the step brought another axis to the front on the way to this node."""
-    return any(_moves_first_axis(earlier) for earlier in node.ancestors() if earlier.known)
-
-
 def _moves_first_axis(node: Node) -> bool:
-    if node.op not in AXIS_MOVES or not node.shape or node.parents[0].value is None:
+    if not node.is_a(Op.TRANSPOSE) or not node.shape or node.parents[0].value is None:
         return False
     before, after = node.parents[0].tensor, node.tensor
     return (len(before), before.stride(0)) != (len(after), after.stride(0))
+
+
+def is_told_what_to_drop(outputs: list[Node]) -> bool:
+    """Whether a mask or an index meets the model's activations, from the batch or from a draw."""
+    entries, categories = _entries(outputs)
+    for node in entries:
+        varies = node.data or any(earlier.is_a(Op.DRAW) for earlier in node.ancestors())
+        is_array = node.size > 1 and node not in categories
+        if varies and is_array and (not node.is_inexact or is_binary(node.tensor.real)):
+            return True
+    return False
 
 
 def _entries(outputs: list[Node]) -> tuple[list[Node], dict[Node, int]]:
@@ -99,7 +104,7 @@ def _entries(outputs: list[Node]) -> tuple[list[Node], dict[Node, int]]:
             if not entry.learned and (entry.data or entry.random):
                 entries[entry] = True
                 tables = [p for p in node.parents if p.learned and not p.data]
-                if node.op in _LOOKUPS and tables and not entry.dtype.is_floating_point:
+                if node.is_a(Op.LOOKUP) and tables and not entry.dtype.is_floating_point:
                     widths[entry] = tables[0].shape[0]
     if not any(entry.data for entry in entries):
         raise LinbenchError(HIDDEN)
@@ -128,6 +133,11 @@ def _by_sample(
             target = _earliest(target_forms, count)
             assert target is not None
             return lifted, target
+    # Each target may belong to several rows, as a graph's does to its nodes.
+    if counts and any(
+        node.is_inexact and node.shape and not node.shape[0] % counts[-1] for node in front
+    ):
+        return front, unmoved[-1]
     return None
 
 
@@ -141,7 +151,7 @@ class _Walk:
     def __init__(self, target: Node, decoders: list[Node]) -> None:
         self._target = target
         history = target.ancestors()
-        self._cut = {n.parents[0].origin for n in history if n.op in SELECTIONS and n.parents}
+        self._cut = {n.parents[0].origin for n in history if n.is_a(Op.SELECT) and n.parents}
         self._scalers = {node.origin for node in ancestors([target, *decoders]) if node.data}
 
     def back(self, nodes: Iterable[Node]) -> list[Node]:
@@ -192,11 +202,11 @@ class _Walk:
     def _may_undo(self, node: Node) -> bool:
         if not node.parents or self._is_task(node) or node.op == "one_hot" or _fills_nan(node):
             return False
-        if node.op in SELECTIONS:  # the tensor that the target is cut from holds the answer
+        if node.is_a(Op.SELECT):  # the tensor that the target is cut from holds the answer
             return node.parents[0].origin not in self._cut
         # What scales the target too must stay applied to the input.
         shared = (p for p in node.parents if p.origin in self._scalers)
-        return node.op not in ARITHMETIC or all(p.origin.size >= node.size for p in shared)
+        return not node.is_a(Op.ARITHMETIC) or all(p.origin.size >= node.size for p in shared)
 
     def _is_task(self, node: Node) -> bool:
         """Whether the node corrupts data: with noise, or by mixing the target with other data."""
@@ -208,7 +218,7 @@ class _Walk:
         ):  # noise on a frozen layer's output
             return True
         data = [parent for parent in node.parents if parent.data]
-        if len(data) < 2 or node.op in JOINS:
+        if len(data) < 2 or node.is_a(Op.JOIN):
             return False
         return len({parent.descends_from(self._target) for parent in data}) > 1
 
@@ -224,13 +234,13 @@ def _arranged_from(node: Node) -> list[Node]:
     while stack:
         if (node := stack.pop()) not in found and node.known:
             found.add(node)
-            if node.op in _ARRANGEMENTS:
-                stack += node.parents if node.op in JOINS else node.parents[:1]
+            if node.is_a(Op.LAYOUT | Op.SELECT | Op.JOIN | Op.PAD):
+                stack += node.parents if node.is_a(Op.JOIN) else node.parents[:1]
     return list(found)
 
 
 def _fills_nan(node: Node) -> bool:
-    if node.op not in FILLS:
+    if not node.is_a(Op.FILL):
         return node.op == "nan_to_num"
     tests = ancestors(node.parents, lambda earlier: not earlier.dtype.is_floating_point)
     return any(test.op in ("isnan", "isfinite") for test in tests)

@@ -1,19 +1,19 @@
-"""The units that a loss works in, and how evaluation's are brought back to training's."""
+"""The units that a loss works in, and how evaluation's are brought back to training's.
+
+    loss = mse_loss(self.net(x), (y - mean) / std)  # in training
+    decoded = self.net(x) * std + mean  # in evaluation
+    loss = mse_loss(decoded, y)
+
+Here the baseline is fitted to the scaled targets, and its errors are multiplied by `std`.
+"""
 
 from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import (
-    ARITHMETIC,
-    CLAMPS,
-    CURVES,
-    Node,
-    names,
-)
+from linbench.tracing.graph import Node
+from linbench.tracing.loss.terms import Term, arithmetic, carrier, rescales, trail
+from linbench.tracing.operations import Op
 from linbench.tracing.remedies import PAIR, PREDICT
-from linbench.tracing.terms import Term, arithmetic, carrier, rescales, trail
-
-_RESCALINGS = names("add sub rsub mul div truediv rdiv log log1p log10 exp expm1 pow")
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Units:
         last_layer: The last operation on the prediction that mixes its elements. Empty in
             checkpoints that did not record it.
         rescalings: How many shifts and scalings follow that.
-        passes: How often the data goes through the model's last parameter.
+        passes: How often the data goes through the model's last parameter. Training gives 0 where
+            that varies, as in an adaptive solver.
         curves: How many exponentials, logarithms and powers the prediction ends in.
     """
 
@@ -37,10 +38,10 @@ class Units:
 
     @classmethod
     def of(cls, term: Term) -> "Units":
-        done = [n.op for n in term.source.ancestors() if n.data and n.op in _RESCALINGS]
+        done = [n.op for n in term.source.ancestors() if n.data and n.is_a(Op.UNIT_CHANGE)]
         *steps, layer = trail(term.output)
         rescalings = sum(map(rescales, steps))
-        curves = sum(step.op in CURVES for step in steps) + (term.loss.link == "exp")
+        curves = sum(step.is_a(Op.CURVE) for step in steps) + (term.loss.link == "exp")
         return cls(", ".join(done), layer.op, rescalings, _passes(term.output), curves)
 
     @classmethod
@@ -61,9 +62,13 @@ class Units:
         known = bool(training.last_layer)
         return known and self.curves != training.curves and self.target != training.target
 
+    def unrolls(self, training: "Units") -> bool:
+        """Whether the model is fed its own predictions more often than in training."""
+        return 0 < training.passes < self.passes
+
     def objection(self, training: "Units") -> LinbenchError | None:
         """Why a baseline that was fitted in training's units cannot be scored in these."""
-        if training.passes and self.passes > training.passes:
+        if self.unrolls(training):
             return LinbenchError(
                 "Evaluation feeds the model its own predictions, and training does not, so the "
                 f"baseline was fitted for another task. Pass {PAIR} and {PREDICT} for one task."
@@ -100,12 +105,17 @@ def encoded_output(term: Term, training: Units | None) -> Node:
 def untransformed(target: Node) -> Node:
     """The target before the step changed its units."""
     node = target.origin
-    while node.op in ARITHMETIC | CURVES | CLAMPS:
+    while node.is_a(Op.ARITHMETIC | Op.CURVE | Op.CLAMP):
         whole = [parent for parent in node.parents if parent.data and parent.size == node.size]
         if not whole:
             break
         node = whole[0].origin
     return node
+
+
+def passes_of(terms: list[Term]) -> int:
+    """For a step with a loss at each of its unrolled steps, those of the last."""
+    return max(_passes(term.output) for term in terms)
 
 
 def _passes(output: Node) -> int:

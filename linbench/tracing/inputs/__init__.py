@@ -1,0 +1,1 @@
+"""Find what the model gets, and turn it into the numbers that a linear map gets."""

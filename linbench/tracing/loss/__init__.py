@@ -1,0 +1,1 @@
+"""Find what a step's loss compares: the predictions, the targets, and their weights."""

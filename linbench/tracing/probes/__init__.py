@@ -1,0 +1,1 @@
+"""Run the model on other inputs, to check what the graph alone cannot show."""

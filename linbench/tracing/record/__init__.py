@@ -1,0 +1,1 @@
+"""Record the torch calls of a step as a graph."""
