@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 from torch import Tensor, nn
 
-from linbench.tracing.graph import Node, Trace, ancestors
+from linbench.tracing.graph import Node, Trace, ancestors, between
 from linbench.tracing.operations import Op
 from linbench.tracing.record.recorder import Recorder
 
@@ -32,6 +32,7 @@ def narrowest_cut(
     outputs: list[Node],
     samples: int,
     constants: Collection[Node] = (),
+    places: Collection[Node] = (),
 ) -> int:
     """The minimum vertex cut between inputs and outputs, by maximum flow, over the samples.
 
@@ -41,6 +42,8 @@ def narrowest_cut(
 
     Args:
         constants: Data that all samples share, such as a grid. It says nothing of any one of them.
+        places: Indices that pick which elements are predicted. What follows from them holds those
+            elements only, so its size is no bottleneck.
     """
     if len(outputs) > 1:  # pieces that a loss leaves out of one batch may count in the next
         outputs = [node.parents[0] if node.is_a(Op.SELECT) else node for node in outputs]
@@ -51,9 +54,10 @@ def narrowest_cut(
     entry = {node: 2 + 2 * place for place, node in enumerate(nodes)}  # its exit is entry + 1
     # Counting in a larger unit keeps a huge batch within the solver's 32 bits.
     unit = samples if sum(map(_numbers, outputs)) >= _UNCUT // 2 else 1
+    picked = set(between(places, outputs)) if places else set()
     edges = {(entry[node] + 1, _SINK): _UNCUT for node in (*outputs, *bypasses)}
     for node, at in entry.items():
-        capacity = min(math.ceil(_numbers(node) / unit), _UNCUT)
+        capacity = _UNCUT if node in picked else min(math.ceil(_numbers(node) / unit), _UNCUT)
         edges[at, at + 1] = _UNCUT if node in sources and node not in outputs else capacity
         if node in sources or (not node.parents and (node.data or node.op == "unseen")):
             edges[_SOURCE, at] = _UNCUT

@@ -123,7 +123,9 @@ class Reader:
         shared = [node for node in nodes if sources and node not in sources and node.size > 1]
         return Match(
             scored._replace(weights=field.weights(scored.weights, scored.targets)),
-            narrowest_cut(trace, nodes, outputs, samples, shared) if rank else None,
+            narrowest_cut(trace, nodes, outputs, samples, shared, target.terms[0].places)
+            if rank
+            else None,
             (*field.notes, UNCHECKED) if inspection.failed else field.notes,
             tuple(own.values()),
             model.probe(sources, samples, None) if sources else None,
@@ -212,7 +214,9 @@ class Reader:
             inputs=joined,
             main_shape=main_shape,
             scored=scored,
-            rank=narrowest_cut(trace, nodes, outputs, samples, constants) if rank else None,
+            rank=narrowest_cut(trace, nodes, outputs, samples, constants, first.places)
+            if rank
+            else None,
             units=units,
             adaptive=_is_adaptive(trace, units, outputs),
             raw_targets=untransformed(form).tensor,

@@ -180,12 +180,14 @@ def test_a_model_that_shifts_its_own_input():
     assert_close(seen.weights[0, :, 0], torch.arange(9) == 8)
 
 
-def test_a_model_that_sees_the_future_or_predicts_something_else_keeps_all_steps():
+def test_only_a_model_that_looks_back_and_never_on_is_causal():
     whole = Wired(lambda m, x: m.a(x.mT).mT, a=nn.Linear(8, 8))
     assert read(supervised, whole, SERIES[:, :-1], SERIES[:, 1:]).weights is None
     seen = read(supervised, CAUSAL["recurrent"](), SERIES, draw(12, 9, 1, seed=1))
-    assert seen.weights is None
-    assert "favour the baseline" in seen.notes[0]
+    assert_close(seen.weights[0, :, 0], torch.arange(9) == 8)
+    assert read(supervised, CAUSAL["recurrent"](), SERIES, SERIES).weights is None
+    for local in (nn.Conv1d(1, 1, 1), nn.Conv1d(1, 1, 3, padding=1)):
+        assert read(supervised, local, SERIES.mT, draw(12, 1, 9, seed=1)).weights is None
 
 
 def test_columns_that_the_model_never_reads_are_withheld():

@@ -138,6 +138,16 @@ def test_patches_that_are_dropped_after_the_embedding(step, drop):
     assert_close(seen.weights if step is normalised_patches else patches(seen.weights), hidden)
 
 
+def test_a_head_on_the_hidden_patches_alone_is_no_bottleneck():
+    def step(net, x):
+        shown, hidden = torch.rand(len(x), 8).argsort(1).split([7, 1], 1)
+        tokens = net[1](take(net[0](x), shown).sum(1)).view(-1, 8, 5)
+        return F.mse_loss(net[2](take(tokens, hidden)), take(x, hidden))
+
+    net = nn.ModuleList([nn.Linear(2, 6), nn.Linear(6, 40), nn.Linear(5, 2)])
+    assert read(step, net, draw(12, 8, 2)).rank == 6
+
+
 def test_a_mask_that_the_batch_shares_is_followed_from_batch_to_batch():
     def step(net, x):
         shown, hidden = torch.randperm(8).split([3, 5])

@@ -154,6 +154,7 @@ def _undo_gather(term: Term) -> None:
     own = {index.origin for index in indices}
     if not picks:
         term.forms += whole.forms()
+        term.places = list(own)
     elif not any(index.origin in own for node in picks for index in node.parents[1:]):
         raise LinbenchError(
             "The step picks its inputs and its targets at different places in each sample. "

@@ -7,7 +7,7 @@
 Here the two sides are `prediction` and `y`, and `seen` is a mask.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ class Term:
         output: The prediction before any mask.
         unmasked: The prediction and the target before any mask, in one layout.
         gate: The prediction after a mask that the target does not get, if there is one.
+        places: Where the model predicts only some elements of the target, the indices of those.
     """
 
     loss: Loss
@@ -41,6 +42,7 @@ class Term:
     output: Node
     unmasked: tuple[Node, Node]
     gate: Node | None = None
+    places: list[Node] = field(default_factory=list)
 
     @classmethod
     def of(cls, loss: Loss) -> "Term":

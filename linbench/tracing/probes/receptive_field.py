@@ -18,12 +18,8 @@ from linbench.tracing.probes.dependence import Dependence, find_dependence
 from linbench.tracing.probes.movement import Movement
 
 LAST_STEP = (
-    "The model is causal and its inputs hold its earlier targets, which a linear map would copy. "
+    "The model is causal, and a linear map of its whole input would see the future. "
     "So both are scored on the last step only."
-)
-_CAUSAL = (
-    "The model is causal, and the baseline sees the whole input at every step. "
-    "This may favour the baseline."
 )
 WITHHELD = "Parts of the inputs that the model never reads are withheld from the baseline too."
 
@@ -104,22 +100,44 @@ def find_receptive_field(
 def _causality(
     values: dict[int, Tensor], targets: Tensor, dependences: dict[int, Dependence]
 ) -> ReceptiveField:
-    """Look for an axis whose last step alone reads something that an earlier step predicts."""
-    notes: tuple[str, ...] = ()
+    """Look for an axis of the targets along which no prediction reads a later step."""
+    # A causal autoencoder is judged by its bottleneck, which a single step would not fill.
+    autoencodes = any(own.shape == targets.shape and own.equal(targets) for own in values.values())
     for axis in (axis for axis in range(1, targets.ndim) if targets.shape[axis] > 1):
         last = _last_step(targets, axis)[0]
         for order, (at, own) in enumerate(values.items()):
             by_last, by_rest = dependences[at].read_by(last), dependences[at].read_by(~last)
             if not (late := by_last & ~by_rest).any():
                 continue
-            remembers = bool((by_last & by_rest).any())
-            copied = copies.holds_earlier_step(own[:, late], targets, axis)
-            if copied or copies.moves_a_step_ahead(own, late, targets, axis):
-                return ReceptiveField(axis, notes=(LAST_STEP,), stepwise=not remembers)
-            same_steps = own.shape[axis : axis + 1] == targets.shape[axis : axis + 1]
-            if order == 0 and same_steps and remembers:
-                notes = (_CAUSAL,)
-    return ReceptiveField(notes=notes)
+            if (
+                copies.holds_earlier_step(own[:, late], targets, axis)
+                or copies.moves_a_step_ahead(own, late, targets, axis)
+                or (
+                    order == 0
+                    and not autoencodes
+                    and _reads_only_the_past(dependences[at], targets, axis)
+                )
+            ):
+                stepwise = not (by_last & by_rest).any()
+                return ReceptiveField(axis, notes=(LAST_STEP,), stepwise=stepwise)
+    return ReceptiveField()
+
+
+def _reads_only_the_past(dependence: Dependence, targets: Tensor, axis: int) -> bool:
+    """For an input with the targets' steps: the last looks back, and no other looks ahead."""
+    steps, along = targets.shape[axis], axis - 1  # within one sample
+    if steps < 3 or dependence.cells.shape[along:axis] != (steps,):
+        return False
+
+    def reads(first: int, end: int, step: int) -> bool:
+        outputs = torch.zeros_like(targets[0], dtype=torch.bool)
+        outputs.narrow(along, first, end - first).fill_(True)
+        return bool(dependence.read_by(outputs).select(along, step).any())
+
+    last = steps - 1
+    return reads(last, steps, last - 1) and not (
+        reads(0, last, last) or reads(0, last - 1, last - 1)
+    )
 
 
 def _slabs(read: Tensor) -> Tensor:
