@@ -47,6 +47,7 @@ nav:
   - Compare a model:
       - docs/callback.md
       - docs/gap.md
+      - docs/rollouts.md
       - docs/tracing.md
       - docs/wandb.md
       - docs/scaling.md

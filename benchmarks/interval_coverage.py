@@ -44,6 +44,20 @@ def windows(rng, count, horizon):
     return np.lib.stride_tricks.sliding_window_view(steps, horizon, axis=1).mean(axis=2)
 
 
+def grouped(rng, count, groups, spread=0.5):
+    """Each map has its own luck with each group. The samples are shuffled."""
+    ids = rng.permutation(count) % groups
+    luck = rng.lognormal(0, spread, size=(2, groups))
+    return *(luck[:, ids] * rng.gamma(4, size=(2, count))), None, ids
+
+
+def paired_windows(rng, count, horizon):
+    """As for two good forecasters, 95% of the variance of each step's residual is shared."""
+    shared, *own = rng.normal(size=(3, count + horizon - 1))
+    steps = (np.sqrt(0.95) * shared + np.sqrt(0.05) * np.array(own)) ** 2
+    return np.lib.stride_tricks.sliding_window_view(steps, horizon, axis=1).mean(axis=2)
+
+
 KINDS = {
     "Independent": independent,
     "Residuals follow AR(0.9)": correlated_residuals,
@@ -52,6 +66,9 @@ KINDS = {
     "Heavy tails in the model alone (log-normal, σ = 1.5)": heavy_model,
     "Overlapping windows of 24 steps": partial(windows, horizon=24),
     "Overlapping windows of 96 steps": partial(windows, horizon=96),
+    "The same, and the residuals are 95% shared": partial(paired_windows, horizon=96),
+    "20 shuffled groups": partial(grouped, groups=20),
+    "6 shuffled groups": partial(grouped, groups=6),
 }
 
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from linbench.callback.callback import OptimalBaselineCallback
     from linbench.comparison.compare import compare
     from linbench.comparison.report import Report
+    from linbench.comparison.rollout.compare import compare_rollout
+    from linbench.comparison.rollout.report import RolloutReport
 
 __version__ = "0.3.0"
 __all__ = [
@@ -21,7 +23,9 @@ __all__ = [
     "Moments",
     "OptimalBaselineCallback",
     "Report",
+    "RolloutReport",
     "compare",
+    "compare_rollout",
     "fit",
     "fit_operator",
     "load",
@@ -36,5 +40,7 @@ __getattr__, __dir__ = lazy_exports(
         "callback.callback": ["OptimalBaselineCallback"],
         "comparison.compare": ["compare"],
         "comparison.report": ["Report"],
+        "comparison.rollout.compare": ["compare_rollout"],
+        "comparison.rollout.report": ["RolloutReport"],
     },
 )

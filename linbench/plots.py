@@ -89,6 +89,70 @@ def gap_breakdown(report: Any) -> Figure | None:
     return figure
 
 
+def rollout(report: Any) -> Figure:
+    """A `RolloutReport`: both errors and the gap by lead time, over space-time pictures.
+
+    The pictures show the first trajectory: its first field, along a line through the grid.
+    """
+    figure = Figure(figsize=(10, 6.6), layout="constrained")
+    grid = figure.add_gridspec(2, 1)
+    above, below = (figure.add_subfigure(grid[row]) for row in range(2))
+    errors, gaps = above.subplots(1, 2)
+    leads = np.arange(1, report.steps + 1)
+    line = ".-" if report.steps < 40 else "-"
+    for side in ("baseline", "model"):
+        errors.plot(leads, _loggable(report.by_lead_time[f"{side}_mse"]), line, label=side)
+    errors.set(ylabel="MSE")
+    gaps.plot(leads, _loggable(1 + report.gap_by_lead_time), line, color="C1")
+    low, high = _loggable(1 + report.interval_by_lead_time).T
+    gaps.fill_between(leads, low, high, color="C1", alpha=0.25, label="95% interval")
+    gaps.axhline(1, color="C0", linewidth=1)
+    gaps.set(ylabel="model MSE / baseline MSE")
+    marks = {
+        "ahead until": (report.ahead_until, "#1a9c6b"),
+        "diverged at": (report.diverged_at, "#d1402b"),
+    }
+    for axes in (errors, gaps):
+        if any(np.isfinite(each.get_ydata()).any() for each in axes.lines):
+            axes.set_yscale("log")
+        for name, (lead, colour) in marks.items():
+            if lead:
+                axes.axvline(lead, color=colour, linestyle=":", label=f"{name} {lead}")
+        axes.set(xlabel="lead time", xlim=(0.5, report.steps + 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=8)
+    _space_time(below, report._pictured._asdict())
+    return figure
+
+
+def _loggable(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _space_time(figure: Any, pictures: dict[str, np.ndarray]) -> None:
+    """Arrays of (steps, points) on the truth's scale. What is not finite is grey."""
+    truth, places = pictures["truth"], figure.subplots(1, len(pictures), sharey=True)
+    steps, points = truth.shape
+    colours = colormaps["RdBu_r" if truth.min() < 0 else "viridis"].with_extremes(bad="0.6")
+    for axes, (name, values) in zip(places, pictures.items(), strict=True):
+        image = axes.imshow(
+            np.ma.masked_invalid(values.T),
+            colours,
+            vmin=truth.min(),
+            vmax=truth.max(),
+            aspect="auto",
+            origin="lower",
+            interpolation="nearest",
+            extent=(0.5, steps + 0.5, -0.5, points - 0.5),
+        )
+        axes.set(title=name, xlabel="lead time")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    places[0].set(ylabel="space")
+    places[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    figure.colorbar(image, ax=places)
+
+
 class _Panel(NamedTuple):
     values: np.ndarray  # a series, a field or an RGB picture
     colours: str

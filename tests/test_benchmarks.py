@@ -35,6 +35,10 @@ def test_coverage():
     assert "| Overlapping windows of 96 steps | 150 |" in quick("interval_coverage")
 
 
+def test_the_check_of_the_rollout_solver():
+    assert re.search(r"kuramoto-sivashinsky \| \S+e-1|pip install exponax", quick("rollout_solver"))
+
+
 def test_no_challenger_wins():
     rows = quick("challengers").splitlines()[2:]
     assert [float(row.split(" | ")[4].rstrip("%")) < 3 for row in rows] == [True] * 3

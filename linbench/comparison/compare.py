@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from linbench.baseline.samples import as_pair, check_finite, check_rank
 from linbench.baseline.solver import Ridge
 from linbench.comparison import sandbox
 from linbench.comparison.given import Given, Occasion, given_pair
+from linbench.comparison.groups import Labeller
+from linbench.comparison.near_copies import TRAINING_ROWS, InputSample, near_copies
 from linbench.comparison.observation import Pair, checked_rank
 from linbench.comparison.pairs import TrainingPairs, ValidationPairs
 from linbench.comparison.report import Report
@@ -29,6 +32,7 @@ def compare(
     train: Any,
     test: Any,
     val: Any = None,
+    groups: Any = None,
     *,
     form: FormName = "auto",
     rank: int | None = None,
@@ -55,6 +59,9 @@ def compare(
             `DataLoader` or other iterable of batches in one of those two forms. A boolean mask
             of the targets that count may follow the targets. That of a `split()` is found unasked.
         val: Likewise. It chooses the baseline's form. Without it, the last fifth of `train` does.
+        groups: An id for each test sample, such as its trajectory or patient; or a function that
+            gives them for a batch. The interval then resamples whole groups. The splits and
+            loaders of linbench's DataModules bring their own.
         batch_size: How many samples of an array the model gets at once.
 
     Example:
@@ -69,22 +76,29 @@ def compare(
     batch_size = whole_number("batch_size", batch_size, 1)
     recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
     subject = subject_of(model, predict, test)
+    if groups is not None and block_size is not None:
+        raise LinbenchError("Pass groups= or block_size=, not both.")
+    inputs = InputSample(TRAINING_ROWS)
     with sandbox.own_randomness(subject.module):
         batches = _batches(train, "train", pair, batch_size)
         first = subject.observe(next(batches), measure_rank=rank is None)
         rank = checked_rank(rank, first)
         pairs, choosers = TrainingPairs(recipe, rank), ValidationPairs(recipe, first.sizes)
         pairs.check(first, _length(train) or len(first.inputs))
-        pairs.add(first)
-        for given in batches:
-            pairs.add(subject.observe(given))
+        for seen in chain([first], map(subject.observe, batches)):
+            pairs.add(seen)
+            inputs.add(seen)
         for given in [] if val is None else _batches(val, "val", pair, batch_size):
             choosers.add(subject.observe(given))
         scorer = Scorer(recipe.solve(pairs.gathered(), choosers.gathered(), rank))
-        for given in _batches(test, "test", pair, batch_size):
-            scorer.add(subject.predict(given))
+        labels = Labeller(groups, test, unasked=block_size is None)
+        for given in _batches(labels.data, "test", pair, batch_size):
+            codes = labels.next(given.occasion.batch, len(given.seen.inputs))
+            scorer.add(replace(subject.predict(given), groups=codes))
         subject.finish()
-        report = scorer.report("test", block_size=block_size, notes=tuple(pairs.notes))
+        labels.finish()
+        notes = (*pairs.notes, *labels.notes, *near_copies(inputs, scorer.inputs, "test"))
+        report = scorer.report("test", block_size=block_size, notes=notes)
         if report is None:
             raise LinbenchError(
                 "The mask leaves no test target. Make it true where a target counts."

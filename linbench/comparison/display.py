@@ -43,12 +43,17 @@ def notebook_html(report: "Report") -> str:
     """The verdict in words, above the error by rank and, where there is one, the gap's parts."""
     from linbench import plots
 
-    verdict, *details = (html.escape(line.strip()) for line in str(report).splitlines())
     marks = {"model": (report.rank, report.model_mse)}
     figures = {
         "The error by rank": plots.error_by_rank({"optimal linear": report.curve}, marks),
         "The gap by channel or lead time": plots.gap_breakdown(report),
     }
+    return html_of(report, figures)
+
+
+def html_of(report: "Report", figures: dict[str, "Figure | None"]) -> str:
+    """The report in words, above the figures. Their keys describe them."""
+    verdict, *details = (html.escape(line.strip()) for line in str(report).splitlines())
     pictures = [_picture(figure, words) for words, figure in figures.items() if figure is not None]
     return f"<p><strong>{verdict}</strong><br>{'<br>'.join(details)}</p>{''.join(pictures)}"
 

@@ -19,7 +19,7 @@ from linbench.tracing.task import Task
 
 Pair = Callable[..., tuple]
 
-_BY_SAMPLE = ("inputs", "targets", "predictions", "weights", "scale")
+_BY_SAMPLE = ("inputs", "targets", "predictions", "weights", "scale", "groups")
 _MASKED = "Elements that the loss masks out count for neither the model nor the baseline."
 _WEIGHTED = "The errors of the model and the baseline are weighted as the loss weights them."
 
@@ -39,6 +39,7 @@ class Observation:
         notes: What the report should say about how the task was read.
         model_inputs: What `probe` takes to give the predictions. Empty if that is just `inputs`.
         probe: Runs the model on other inputs; None if there is no way to.
+        groups: A code for each held-out sample, which those of one group share.
     """
 
     inputs: Tensor
@@ -52,6 +53,7 @@ class Observation:
     notes: tuple[str, ...] = ()
     model_inputs: tuple[Tensor, ...] = ()
     probe: Probe | None = None
+    groups: Tensor | None = None
 
     def probed_by(self, probe: Probe | None, model_inputs: tuple[Tensor, ...]) -> "Observation":
         only_inputs = len(model_inputs) == 1 and _same_memory(model_inputs[0], self.inputs)

@@ -51,6 +51,7 @@ class Report:
     notes: tuple[str, ...] = ()
     _rounding: float = field(default=0.0, repr=False)  # an MSE that is only rounding
     _block_size: int | None = field(default=None, repr=False)
+    _groups: np.ndarray | None = field(default=None, repr=False)  # a code for each sample
     _interval_note: str | None = field(default=None, repr=False)
     _rival_errors: np.ndarray | None = field(default=None, repr=False)  # see comparison/rival.py
 
@@ -58,13 +59,20 @@ class Report:
         """Put what there is to say of the interval among the notes, in place of a copy's."""
         notes = tuple(note for note in self.notes if note != self._interval_note)
         errors = self.model_errors, self.baseline_errors
-        note = interval_note(*errors, self._block_size) if self._has_finite_gap else None
+        note = None
+        if self._has_finite_gap:
+            note = interval_note(*errors, self._block_size, self._groups)
         object.__setattr__(self, "_interval_note", note)
         object.__setattr__(self, "notes", (*notes, note) if note else notes)
 
     @property
     def samples(self) -> int:
         return len(self.model_errors)
+
+    @property
+    def groups(self) -> int | None:
+        """How many groups the samples come in. None if no groups were given."""
+        return None if self._groups is None else len(np.unique(self._groups))
 
     @property
     def model_mse(self) -> float:
@@ -91,10 +99,10 @@ class Report:
 
     @cached_property
     def interval(self) -> tuple[float, float] | None:
-        """The gap's paired 95% bootstrap interval. None without a gap, or with too few samples."""
+        """The gap's paired 95% interval. None without a gap, or with too few samples."""
         if not self._has_finite_gap:
             return None
-        return gap_interval(self.model_errors, self.baseline_errors, self._block_size)
+        return gap_interval(self.model_errors, self.baseline_errors, self._block_size, self._groups)
 
     @property
     def nonlinear_gap(self) -> float | None:
@@ -115,7 +123,7 @@ class Report:
             return None
         if not self._rival_errors.any():  # the model is affine, and exact
             return 0.0, 0.0
-        return gap_interval(self.model_errors, self._rival_errors, self._block_size)
+        return gap_interval(self.model_errors, self._rival_errors, self._block_size, self._groups)
 
     @property
     def verdict(self) -> Verdict | None:
@@ -149,6 +157,7 @@ class Report:
         low, high = self.interval or (None, None)
         nonlinear_low, nonlinear_high = self.nonlinear_interval or (None, None)
         return values | {
+            "groups": self.groups,
             "gap_low": low,
             "gap_high": high,
             "conclusive": self.conclusive,

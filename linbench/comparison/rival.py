@@ -67,6 +67,18 @@ def probe_terms(probe: Probe, seen: Observation, baseline: Tensor, bottleneck: i
         values[..., counted]
         for values in (targets, weights, model, estimates, baseline.reshape(targets.shape))
     )
+    return blend_terms(model, estimates, baseline, targets, weights, bottleneck)
+
+
+def blend_terms(
+    model: Tensor,
+    estimates: Tensor,
+    baseline: Tensor,
+    targets: Tensor,
+    weights: Tensor | float = 1.0,
+    bottleneck: int | None = None,
+) -> Terms:
+    """`estimates` is what `linear_part` gives. The other tensors are (samples, outputs)."""
     if not estimates.isfinite().all():
         raise ProbeError("the model gives NaN or infinity for inputs that were changed a little")
 

@@ -14,6 +14,7 @@ from linbench.baseline.resizing import Resized
 from linbench.baseline.samples import EPS64, among, as_pair, fingerprints
 from linbench.comparison import cautions, rival
 from linbench.comparison.breakdown import Axes, axes_of
+from linbench.comparison.near_copies import HELD_OUT_ROWS, InputSample
 from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
 from linbench.comparison.subsample import Subsample
@@ -46,13 +47,14 @@ class _BySample(NamedTuple):
     power: np.ndarray  # of the targets
     weight: np.ndarray
     in_training: np.ndarray
+    group: np.ndarray  # its code
 
 
 class _Known(NamedTuple):
     """What the model has no part in, for one batch."""
 
     baseline: Tally
-    others: tuple[np.ndarray, ...]  # `_BySample` from `dense` on
+    others: tuple[np.ndarray, ...]  # `_BySample` from `dense` to `in_training`
     curve_sum: np.ndarray
     note: str | None
 
@@ -74,6 +76,7 @@ class Scorer:
     ) -> None:
         self.baselines = baselines
         self.examples: Examples | None = None
+        self.inputs = InputSample(HELD_OUT_ROWS)  # to be compared with those of training
         self._errors = PairedErrors(sync_on_compute=team.distributed)
         self._given_curve, self._team = curve, team
         self._axes: Axes | None = None
@@ -102,7 +105,9 @@ class Scorer:
         key = tuple(map(_digest, held.values()))
         known = self._known[key] = self._recalled.get(key) or self._baseline_on(seen)
         model = self._tally(seen.predictions, seen)
-        self._errors.update(*model[:2], *known.baseline[:2], *known.others)
+        groups = np.full(len(seen.inputs), np.nan) if seen.groups is None else seen.groups.numpy()
+        self._errors.update(*model[:2], *known.baseline[:2], *known.others, groups)
+        self.inputs.add(seen)
         self._subsample.add(seen)
         self._accumulate("curve", known.curve_sum)
         for name, *sides in zip(Axes._fields, model.by_axis, known.baseline.by_axis, strict=True):
@@ -200,7 +205,8 @@ class Scorer:
         if not (weight := sum(state["facts"][2] for state in states)):
             return None
         rows = _BySample(*self._errors.compute())  # type: ignore[misc]
-        repeated = np.flatnonzero(rows.in_training)
+        repeated = np.flatnonzero(rows.in_training * rows.weight)
+        groups = rows.group[rows.weight > 0]
         counted = np.stack(rows)[:, rows.weight > 0]
         rows = _BySample(*counted / rows.weight[rows.weight > 0].mean())
         curve = self._given_curve
@@ -227,6 +233,7 @@ class Scorer:
             notes=notes,
             _rounding=float(rounding),
             _block_size=block_size,
+            _groups=None if np.isnan(groups).any() else groups,
         )
 
     def examined(self, report: Report) -> Report:

@@ -17,7 +17,7 @@ from linbench.comparison.given import Given
 from linbench.comparison.observation import Observation
 from linbench.comparison.predictor import Predictor, check_shape, probed_by_calling
 from linbench.errors import LinbenchError
-from linbench.tracing.nested import swapped
+from linbench.tracing.nested import swapped, tensors_in
 from linbench.tracing.rank import Predict
 from linbench.tracing.remedies import brief
 
@@ -52,10 +52,18 @@ class Subject:
     def finish(self) -> None:
         """Called after the last test batch."""
 
+    def call(self, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """The predictions for any inputs, in that shape and on the CPU. For rollouts."""
+        raise NotImplementedError
+
+    def stored(self, targets: Tensor) -> Tensor | None:
+        """The predictions for all of these targets, if there is no model to call."""
+        return None
+
 
 class _Module(Subject):
     def __init__(self, module: nn.Module, predict: Predict | None) -> None:
-        self.module = module
+        self.module, self._predict = module, predict
         self._complete = partial(
             Predictor(predict).complete, module, compiled=sandbox.is_compiled(module)
         )
@@ -67,6 +75,21 @@ class _Module(Subject):
     @override
     def predict(self, given: Given) -> Observation:
         return self._complete(self._moved(given), predictions=True, rank=False)
+
+    @override
+    def call(self, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
+        inputs = sandbox.like_weights(self.module, inputs)
+        try:
+            with sandbox.evaluating(self.module):
+                found = self._predict(self.module, inputs) if self._predict else self.module(inputs)
+        except Exception as error:
+            raise LinbenchError(
+                f"Calling the model on inputs of shape {tuple(inputs.shape)} fails "
+                f"({brief(error)}). Check the look-back, or pass predict=lambda model, inputs: ..."
+            ) from error
+        # Many models return their prediction among states, codes and their own input.
+        fitting = [it for _, it in tensors_in(found) if it.shape == shape and it is not inputs]
+        return _with_shape(fitting[0] if len(fitting) == 1 else found, shape)
 
     def _moved(self, given: Given) -> Given:
         inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, self.module))
@@ -96,6 +119,10 @@ class _Function(Subject):
         predictions = _shaped(self._outputs(given.inputs), given.seen.targets)
         seen = replace(given.seen, predictions=predictions)
         return probed_by_calling(seen, given, self._outputs_again)
+
+    @override
+    def call(self, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return _with_shape(self._outputs(inputs), shape)
 
     def _outputs_again(self, inputs: Any, rows: int) -> Tensor:
         with sandbox.own_randomness(self.module):
@@ -153,6 +180,10 @@ class _Predictions(Subject):
         if self._used < len(self._predictions):
             raise self._mismatch(f"{self._used:,}")
 
+    @override
+    def stored(self, targets: Tensor) -> Tensor:
+        return _shaped(self._predictions, targets)
+
     def _mismatch(self, samples: str) -> LinbenchError:
         return LinbenchError(
             f"There are {len(self._predictions):,} predictions, but {samples} test samples. "
@@ -168,6 +199,13 @@ def _shaped(predictions: Tensor, targets: Tensor) -> Tensor:
         )
     check_shape(predictions, targets.shape)
     return predictions.reshape(targets.shape)
+
+
+def _with_shape(predictions: Any, shape: tuple[int, ...]) -> Tensor:
+    if isinstance(predictions, Tensor) and shape[0] == 1 and predictions.shape[:1] != (1,):
+        predictions = predictions[None]  # squeeze() also drops the axis of a lone sample
+    check_shape(predictions, shape)
+    return predictions.detach().cpu().reshape(shape)
 
 
 def _as_array(values: Tensor) -> np.ndarray:

@@ -12,6 +12,12 @@ _MOST_NUMBERS = 2**23  # in the kept inputs or targets; the check then needs und
 _FEWEST_SAMPLES = 16  # however large they are
 
 
+def probed_samples(size: int, rank: int = 0) -> int:
+    """How many samples of `size` numbers the model is probed on, under a bottleneck of `rank`."""
+    affordable = max(_MOST_NUMBERS // size, _FEWEST_SAMPLES)
+    return min(max(_SAMPLES, _SAMPLES_PER_RANK * rank), affordable)
+
+
 class Subsample:
     """Each sample draws a random key, and those with the lowest keys are kept.
 
@@ -20,7 +26,7 @@ class Subsample:
 
     def __init__(self, rank: int) -> None:
         self.probe: Probe | None = None
-        self._limit = max(_SAMPLES, _SAMPLES_PER_RANK * rank)
+        self._rank, self._limit = rank, 0
         self._rng = np.random.default_rng(0)
         self._shapes: list[torch.Size] = []
         self._batches: list[Observation] = []
@@ -33,8 +39,7 @@ class Subsample:
         shapes = [part.shape[1:] for part in (seen.inputs, seen.targets, *seen.model_inputs)]
         if not self._count:
             self.probe, self._shapes = seen.probe, shapes
-            affordable = max(_MOST_NUMBERS // max(seen.sizes), _FEWEST_SAMPLES)
-            self._limit = min(self._limit, affordable)
+            self._limit = probed_samples(max(seen.sizes), self._rank)
         self._count += len(positions)
         keys = self._rng.random(len(positions))
         chosen = keys < self._highest_key

@@ -25,11 +25,14 @@ def verdict(report: "Report") -> str | None:
 
 
 def in_words(report: "Report") -> str:
+    samples = f"on {report.samples:,} {report.split} samples"
+    if report.groups is not None:
+        samples += f" in {report.groups:,} {'group' if report.groups == 1 else 'groups'}"
     lines = [
-        _headline(report),
+        headline(report, f"the optimal linear map of rank {report.rank}", samples),
         f"MSE: model {report.model_mse:.4e}, baseline {report.baseline_mse:.4e}.",
-        _gap(report),
-        _nonlinear_gap(report),
+        gap(report),
+        nonlinear_gap(report),
         _form(report),
         _matching_rank(report),
         *report.notes,
@@ -37,9 +40,7 @@ def in_words(report: "Report") -> str:
     return "\n  ".join(filter(None, lines))
 
 
-def _headline(report: "Report") -> str:
-    samples = f"on {report.samples:,} {report.split} samples"
-    baseline = f"the optimal linear map of rank {report.rank}"
+def headline(report: "Report", baseline: str, samples: str) -> str:
     if report.verdict is None:
         return f"There is no verdict against {baseline} {samples}."
     if report.verdict == "ties" and report.nonlinear_gap is not None:
@@ -61,7 +62,7 @@ def _headline(report: "Report") -> str:
     return f"The model {report.verdict} {baseline} {samples}."
 
 
-def _gap(report: "Report") -> str:
+def gap(report: "Report") -> str:
     if report.gap is None:
         return (
             "No gap is given, because the baseline's error is only rounding. "
@@ -70,10 +71,10 @@ def _gap(report: "Report") -> str:
     return f"The gap is {_with_interval(report.gap, report.interval)}."
 
 
-def _nonlinear_gap(report: "Report") -> str:
+def nonlinear_gap(report: "Report") -> str:
     if report.nonlinear_gap is not None:
-        gap = _with_interval(report.nonlinear_gap, report.nonlinear_interval)
-        return f"Counting the linear map inside the model, the nonlinear gap is {gap}."
+        found = _with_interval(report.nonlinear_gap, report.nonlinear_interval)
+        return f"Counting the linear map inside the model, the nonlinear gap is {found}."
     if report.verdict == "beats" and not says_not_examined(report):
         return not_examined("a fit does that once, when it ends")
     return ""

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     )
     from linbench.data.forecast import ForecastDataModule
     from linbench.data.medmnist import MedMNISTDataModule
+    from linbench.data.rollouts import RolloutDataModule
     from linbench.data.series import SeriesDataModule
     from linbench.data.swe import ShallowWaterDataModule
 
@@ -24,6 +25,7 @@ __all__ = [
     "ForecastDataModule",
     "MarketDataModule",
     "MedMNISTDataModule",
+    "RolloutDataModule",
     "SeriesDataModule",
     "ShallowWaterDataModule",
     "SyntheticMarketDataModule",
@@ -43,6 +45,7 @@ __getattr__, __dir__ = lazy_exports(
         ],
         "forecast": ["ForecastDataModule"],
         "medmnist": ["MedMNISTDataModule"],
+        "rollouts": ["RolloutDataModule"],
         "series": ["SeriesDataModule"],
         "swe": ["ShallowWaterDataModule"],
     },

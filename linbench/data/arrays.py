@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
+from linbench.comparison.groups import group_codes
 from linbench.data.base import MaskedSplit, Split, SplitDataModule, float_type, held_out_shares
 from linbench.data.containers import samples_first
 from linbench.errors import LinbenchError
@@ -48,6 +49,9 @@ class ArrayDataModule(SplitDataModule):
         chronological: Split in order (training first, test last) instead of at random. Use it for
             time series, where a random split leaks each test sample's neighbours into training.
             Samples with dates are sorted by them.
+        groups: An id for each input, such as its trajectory or patient; for explicit splits, a
+            dictionary of them. The fractions then hold out whole groups (the last to begin, if
+            `chronological`), and a comparison's interval resamples whole groups.
         sample_dim: The axis along which samples lie, by number or, in xarray data, by name.
         mask: Allow missing values, and add a third tensor to each batch that is true for the
             targets that count. A missing value is replaced by its cell's training mean, or by
@@ -69,6 +73,7 @@ class ArrayDataModule(SplitDataModule):
         val_fraction: float | None = None,
         test_fraction: float | None = None,
         chronological: bool = False,
+        groups: Any = None,
         sample_dim: str | int | None = None,
         mask: bool = False,
         dtype: torch.dtype = torch.float32,
@@ -80,10 +85,12 @@ class ArrayDataModule(SplitDataModule):
         self.dtype, self.mask = float_type(dtype), mask
         self._chronological = chronological
         self._sides: dict[str, list[_Side]] = {}  # for each split, the inputs and any targets
+        self._groups: dict[str, np.ndarray] = {}
         if _is_splits(inputs) or _is_splits(targets):
             if val_fraction or test_fraction:
                 raise LinbenchError("Pass fractions or explicit splits, not both.")
             self._sides = _given_splits(inputs, targets, sample_dim)
+            self._groups = {} if groups is None else _given_groups(groups, self._sides)
         else:
             sides = _paired(inputs, targets, sample_dim, "")
             if chronological:
@@ -91,16 +98,31 @@ class ArrayDataModule(SplitDataModule):
             else:
                 rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
                 order = rng.permutation(sides[0].rows)
-            for name, rows in _divide(order, val_fraction, test_fraction).items():
+            if groups is None:
+                parts = _divide(order, val_fraction, test_fraction, "samples")
+            else:
+                codes = group_codes(groups, len(order)).numpy()
+                arrival = pd.factorize(codes[order if chronological else slice(None)])[1]
+                arrival = arrival if chronological else rng.permutation(arrival)
+                parts = _divide_groups(order, codes, arrival, val_fraction, test_fraction)
+            for name, rows in parts.items():
                 rows = rows if chronological else np.sort(rows)
                 self._sides[name] = [side._replace(rows=side.rows[rows]) for side in sides]
+                if groups is not None:
+                    self._groups[name] = _ids(groups)[rows]
         self.split_names = tuple(self._sides)
-        self._one_series = chronological and not _is_splits(inputs)
+        self._one_series = chronological and not _is_splits(inputs) and groups is None
 
     def indices(self, name: str) -> np.ndarray:
         """Where each sample of a split lies in the array of inputs that it came from."""
         self._check_split(name)
         return self._sides[name][0].rows.copy()
+
+    @override
+    def groups(self, name: str) -> np.ndarray | None:
+        """The id of each sample of a split, if `groups` was given."""
+        self._check_split(name)
+        return self._groups.get(name)
 
     @override
     def load_split(self, name: str) -> Split:
@@ -128,6 +150,9 @@ class ArrayDataModule(SplitDataModule):
             runs = np.zeros(len(values), int)
         elif self._chronological:  # each of the user's own splits is a series
             runs = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+            if all(each in self._groups for each in needed):  # and so is each group
+                codes = np.concatenate([group_codes(self._groups[each]) for each in needed])
+                runs = runs + np.cumsum(np.r_[False, codes[1:] != codes[:-1]])
         whole, present = gaps.filled(values, slice(len(parts[0])), runs)
         own = slice(-len(parts[-1]), None)
         counted = np.ones(parts[-1].shape, bool) if present is None else present[own]
@@ -231,15 +256,41 @@ def _time_order(index: pd.Index | None, rows: np.ndarray) -> np.ndarray:
     return order
 
 
+def _ids(groups: Any) -> np.ndarray:
+    return np.array(groups.tolist() if isinstance(groups, Tensor) else groups)
+
+
+def _given_groups(groups: Any, splits: dict[str, list[_Side]]) -> dict[str, np.ndarray]:
+    if not isinstance(groups, Mapping) or groups.keys() - splits.keys():
+        raise LinbenchError(f"Give groups as a dictionary, with keys from {list(splits)}.")
+    for name, ids in groups.items():
+        group_codes(ids, len(splits[name][0].rows))  # which refuses bad ones
+    return {name: _ids(ids) for name, ids in groups.items()}
+
+
+def _divide_groups(
+    order: np.ndarray,
+    codes: np.ndarray,
+    groups: np.ndarray,
+    val_fraction: float | None,
+    test_fraction: float | None,
+) -> dict[str, np.ndarray]:
+    """Share out `groups` as they stand. Within each, the rows keep `order`."""
+    places = pd.Index(groups).get_indexer(codes[order])
+    order, places = order[np.argsort(places, kind="stable")], np.sort(places)
+    parts = _divide(np.arange(len(groups)), val_fraction, test_fraction, "groups")
+    return {name: order[np.isin(places, own)] for name, own in parts.items()}
+
+
 def _divide(
-    order: np.ndarray, val_fraction: float | None, test_fraction: float | None
+    order: np.ndarray, val_fraction: float | None, test_fraction: float | None, what: str
 ) -> dict[str, np.ndarray]:
     shares = held_out_shares(*(0.1 if it is None else it for it in (val_fraction, test_fraction)))
     held = {name: max(1, round(share * len(order))) for name, share in shares.items()}
     sizes = {"train": len(order) - sum(held.values())} | held
     if sizes["train"] < 1:
         raise LinbenchError(
-            f"{len(order)} samples leave none for training. Pass more, or lower val_fraction and "
+            f"{len(order)} {what} leave none for training. Pass more, or lower val_fraction and "
             "test_fraction."
         )
     return dict(zip(sizes, np.split(order, np.cumsum(list(sizes.values()))[:-1]), strict=True))

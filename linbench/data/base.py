@@ -51,7 +51,17 @@ class Split(NamedTuple):
     targets: Tensor
 
 
-class MaskedSplit(Split):
+class AnnotatedSplit(Split):
+    """A split that carries more than its pair, and still unpacks to (inputs, targets).
+
+    Attributes:
+        sample_groups: An id for each sample, which `compare` finds unasked.
+    """
+
+    sample_groups: np.ndarray | None = None
+
+
+class MaskedSplit(AnnotatedSplit):
     """A split with missing values. It unpacks to (inputs, targets), as any other does.
 
     Attributes:
@@ -130,17 +140,27 @@ class SplitDataModule(LightningDataModule, pytorch_lightning.LightningDataModule
         """Read or generate one split. Called once per name."""
         raise NotImplementedError
 
+    def groups(self, name: str) -> np.ndarray | None:
+        """An id for each sample of a split, if they come in groups such as trajectories."""
+        self._check_split(name)
+        return None
+
     def split(self, name: str) -> Split:
         """The (inputs, targets) of a whole split."""
         self._check_split(name)
         if name not in self._splits:
-            self._splits[name] = self.load_split(name)
+            split = self.load_split(name)
+            if (groups := self.groups(name)) is not None:
+                split = split if isinstance(split, AnnotatedSplit) else AnnotatedSplit(*split)
+                split.sample_groups = groups
+            self._splits[name] = split
         return self._splits[name]
 
     def loader(self, name: str) -> DataLoader:
         """Batches of a split; only the training split is shuffled, anew for each pass."""
         self._check_split(name)
         dataset = self._dataset(name)
+        dataset.sample_groups = self.groups(name)  # type: ignore[attr-defined]
         size = len(dataset)  # type: ignore[arg-type]
         return DataLoader(
             dataset,

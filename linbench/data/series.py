@@ -25,6 +25,7 @@ from linbench.errors import LinbenchError
 from linbench.files import gaps
 from linbench.files.codes import with_missing
 from linbench.files.labelled import Key, Labelled, Layout, as_keys
+from linbench.metrics.blocks import FEWEST_BLOCKS
 
 _FEW_CHANNELS = 8  # a last axis this short more likely holds channels than a side of a grid
 
@@ -104,6 +105,7 @@ class SeriesDataModule(SplitDataModule):
         fractions = held_out_shares(val_fraction, test_fraction)
         self._starts, training = split_windows(data, lookback, horizon, fractions, split_by)
         self.split_names = tuple(self._starts)
+        self._runs, self._by_trajectory = data.run_numbers, split_by == "trajectory"
         if gaps.has_gaps(data.values) and not mask:
             raise LinbenchError(
                 f"{data.source} has missing values. Pass mask=True, which adds to each batch a "
@@ -119,6 +121,13 @@ class SeriesDataModule(SplitDataModule):
         self._inputs, self._targets = inputs.values, outputs.values
         self._mask = outputs.present if mask else None
         self.mean, self.std = outputs.mean, outputs.std
+
+    @override
+    def groups(self, name: str) -> np.ndarray | None:
+        """The trajectory of each window. The ends of only a few are judged as one long series."""
+        self._check_split(name)
+        runs = self._runs[self._starts[name]]
+        return runs if self._by_trajectory or len(np.unique(runs)) >= FEWEST_BLOCKS else None
 
     @override
     def load_split(self, name: str) -> Split:

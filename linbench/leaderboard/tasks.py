@@ -29,8 +29,11 @@ class Task:
     description: str = ""
     credit: str = ""  # who made the data, and its licence
     block_size: int | None = None
+    groups: Any = None  # of the test samples. Else the DataModule may know them
     physics: dict[str, Any] = field(default_factory=dict)  # else the DataModule may know it
-    family: Literal["images", "market", "shallow water", "forecast", "field", "own"] = "own"
+    family: Literal["images", "market", "shallow water", "forecast", "field", "rollout", "own"] = (
+        "own"
+    )
 
 
 def register_task(
@@ -43,6 +46,7 @@ def register_task(
     description: str = "",
     credit: str = "",
     block_size: int | None = None,
+    groups: Any = None,
     operator: Any = None,
     task: str | None = None,
     noise_std: Any = None,
@@ -56,6 +60,7 @@ def register_task(
         rank, epochs: The defaults of a submission.
         version: Results of different versions are never ranked together.
         description, credit: What the task is, and who made its data. A board shows both.
+        groups: As in `compare`. A function of the batch may read parts after the first two.
         block_size, operator, task, noise_std: As in `OptimalBaselineCallback`.
     """
     if not re.fullmatch(TASK_ID, id, re.ASCII):
@@ -66,6 +71,8 @@ def register_task(
         raise LinbenchError(f"{id} is one of linbench's own tasks. Choose another id.")
     if isinstance(datamodule, type) or not hasattr(datamodule, "test_dataloader"):
         raise LinbenchError(f"{datamodule!r} is not a DataModule. Pass an instance of one.")
+    if groups is not None and block_size is not None:
+        raise LinbenchError("Pass groups= or block_size=, not both.")
     physics = {"operator": operator, "task": task, "noise_std": noise_std}
     TASKS[id] = Task(
         id=id,
@@ -76,6 +83,7 @@ def register_task(
         description=description,
         credit=credit,
         block_size=None if block_size is None else whole_number("block_size", block_size, 1),
+        groups=groups,
         physics={name: value for name, value in physics.items() if value is not None},
     )
     return TASKS[id]
@@ -173,6 +181,24 @@ def _fields() -> Iterator[Task]:
     )
 
 
+def _rollouts() -> Iterator[Task]:
+    equations = {"burgers": "Burgers'", "kuramoto-sivashinsky": "the Kuramoto-Sivashinsky"}
+    for name, equation in equations.items():
+        yield Task(
+            id=f"{name}/rollout",
+            data=partial(_simulated, name),
+            rank=160,
+            epochs=80,  # APEBench's 10,000 updates
+            description=f"Learn one step of {equation} equation on 160 points, and take 100",
+            credit='Simulated by linbench, after Koehler et al., "APEBench", NeurIPS 2024.',
+            family="rollout",
+        )
+
+
+def _simulated(equation: str, data_dir: Any) -> Any:
+    return _module("RolloutDataModule", equation)
+
+
 def _images() -> Iterator[Task]:
     for name in medmnist_names.SETS:
         for task, words in medmnist_names.TASKS.items():
@@ -189,5 +215,5 @@ def _images() -> Iterator[Task]:
 
 TASKS: dict[Any, Task] = {
     task.id: task
-    for task in chain(_shallow_water(), _markets(), _forecasts(), _fields(), _images())
+    for task in chain(_shallow_water(), _markets(), _forecasts(), _fields(), _rollouts(), _images())
 }

@@ -1,4 +1,4 @@
-"""How many neighbouring samples must be drawn together, for their errors to count once."""
+"""How far the correlation between neighbouring samples' errors reaches."""
 
 import numpy as np
 from scipy.stats import rankdata

@@ -3,48 +3,81 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from linbench.metrics.blocks import CERTAIN, FEWEST_BLOCKS, block_sums, choose_block_size, influence
+from linbench.metrics.blocks import CERTAIN, FEWEST_BLOCKS, choose_block_size, influence
+from linbench.metrics.cosine import cosine_standard_error
 
 _DRAWS = 2000
-_MOST_BLOCKS = 500
+_MOST_UNITS = 500  # more are pooled at random: sums are as independent, and cheaper to resample
 _LEVEL = 0.975  # of each end
-_LEAST_SHARE = 0.01  # of a spread that the formulas below divide by
-# A small sample understates its own skew and correlation. In theory these two would be 1 and 0.5;
-# they are raised until the intervals of benchmarks/interval_coverage.py hold.
-_SKEW_MARGIN, _WIDENING_POWER = 3, 0.75
+# A sample understates its own skew. In theory this would be 1, which covers only 89% for errors
+# with heavy tails in benchmarks/interval_coverage.py.
+_SKEW_MARGIN = 3
+_LEAST_SHARE = 0.01  # of a quantity that the formulas below divide by
 
 
 def gap_interval(
-    model_errors: np.ndarray, baseline_errors: np.ndarray, block_size: int | None = None
+    model_errors: np.ndarray,
+    baseline_errors: np.ndarray,
+    block_size: int | None = None,
+    groups: np.ndarray | None = None,
 ) -> tuple[float, float] | None:
-    """A paired 95% interval of mean(model) / mean(baseline) − 1; None with too few blocks.
+    """A paired 95% interval of mean(model) / mean(baseline) − 1; None with too little evidence.
 
-    It is a studentised bootstrap over blocks of neighbouring samples, whose length is chosen from
-    the errors unless it is given. The same errors always give the same interval.
+    It is a studentised bootstrap over whole groups, or else over samples. Where neighbouring
+    samples are correlated, it widens to a cosine t interval on the log ratio. The same errors
+    always give the same interval.
+
+    Args:
+        baseline_errors: Single ones may be negative, if they are estimates. Their mean may not.
+        block_size: How far the correlation reaches. By default that is found from the errors.
+        groups: An id for each sample. Groups are taken to be independent of one another.
     """
-    size = block_size or choose_block_size(model_errors, baseline_errors)
-    count = len(model_errors) // size
-    if count < FEWEST_BLOCKS:
+    errors = np.stack([model_errors, baseline_errors])
+    if groups is not None:
+        errors, block_size = group_sums(errors, groups), 1
+    size = block_size or choose_block_size(*errors)
+    count = errors.shape[1]
+    if count // size < FEWEST_BLOCKS:
         return None
     if not model_errors.any():
         return -1.0, -1.0
-    errors, rng = np.stack([model_errors, baseline_errors]), np.random.default_rng(0)
     means = errors.mean(axis=1, keepdims=True)
-    blocks = _blocks(errors / means, size, rng)
-    drawn = blocks[:, rng.integers(blocks.shape[1], size=(_DRAWS, min(count, _MOST_BLOCKS)))]
-    widening = _widening(influence(*errors), size)
-    # Errors are skewed upwards, so each end asks how much worse one of the two maps could be.
-    up = _upper_end(blocks, drawn, widening)
-    down = _upper_end(blocks[::-1], drawn[::-1], widening)
-    ratio = means[0, 0] / means[1, 0]
+    ratio, pulls = float(means[0, 0] / means[1, 0]), influence(*errors)
+
+    # The bootstrap takes a chance outlier on one side for skew, and would shorten the other side.
+    # So neither end lies inside that of the t interval.
+    half_width = stdtrit(count - 1, _LEVEL) * pulls.std(ddof=1) / np.sqrt(count)
+    if size > 1:
+        standard_error, degrees = cosine_standard_error(errors / means, size)
+        half_width = max(half_width, stdtrit(degrees, _LEVEL) * standard_error)
+    margin = _SKEW_MARGIN if groups is None else 1  # a group's sum has lighter tails
+    down, up = np.maximum(_bootstrap_factors(errors / means, margin), np.exp(half_width))
+    if baseline_errors.min() < 0:
+        up = max(up, _factor_for_estimates(half_width, ratio))
     return float(ratio / down - 1), float(ratio * up - 1)
 
 
+def group_sums(errors: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """From (predictors, samples) to (predictors, groups)."""
+    members = np.unique(groups, return_inverse=True)[1]
+    return np.stack([np.bincount(members, weights=row) for row in errors])
+
+
 def interval_note(
-    model_errors: np.ndarray, baseline_errors: np.ndarray, block_size: int | None = None
+    model_errors: np.ndarray,
+    baseline_errors: np.ndarray,
+    block_size: int | None = None,
+    groups: np.ndarray | None = None,
 ) -> str | None:
     """Why `gap_interval` gives no interval, or why it may be too narrow."""
     count, none = len(model_errors), "There is no interval, and so no verdict"
+    if groups is not None:
+        if (found := len(np.unique(groups))) >= FEWEST_BLOCKS:
+            return None
+        return (
+            f"{none}: that needs at least {FEWEST_BLOCKS} held-out groups, such as trajectories, "
+            f"and these samples have {found}."
+        )
     if count < FEWEST_BLOCKS:
         return f"{none}: that needs at least {FEWEST_BLOCKS} held-out samples."
     if block_size is None:
@@ -63,46 +96,46 @@ def interval_note(
     return None
 
 
-def _blocks(errors: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Both maps' summed errors in each block that can be drawn."""
-    count = errors.shape[1]
-    if size == 1:
-        # Independent errors give the same interval in any order, as from a shuffled loader.
-        errors = errors[:, np.lexsort(errors[::-1])[rng.permutation(count)]]
-    if count // size > _MOST_BLOCKS:
-        # Longer blocks are as independent as short ones, and far cheaper to resample.
-        return np.add.reduceat(errors, np.arange(_MOST_BLOCKS) * count // _MOST_BLOCKS, axis=1)
-    return np.stack([block_sums(row, size) for row in errors])
+def _factor_for_estimates(half_width: float, ratio: float) -> float:
+    """How many times higher the ratio could be, if its denominator has noise of either sign.
+
+    Such a mean can be near zero, which a log scale would rule out. If it can be zero itself, the
+    ratio has no upper end, and the factor is one that at least takes the gap to zero.
+    """
+    if 1 - half_width > _LEAST_SHARE:
+        return 1 / (1 - half_width)
+    return max(1 / _LEAST_SHARE, 1 / ratio)
 
 
-def _upper_end(blocks: np.ndarray, drawn: np.ndarray, widening: float) -> float:
+def _bootstrap_factors(errors: np.ndarray, margin: float) -> tuple[float, float]:
+    """How many times lower and higher the ratio could be. Both rows have a mean of 1."""
+    rng, count = np.random.default_rng(0), errors.shape[1]
+    # Sorting first gives the same interval for any order, as from a shuffled loader.
+    units = errors[:, np.lexsort(errors[::-1])[rng.permutation(count)]]
+    if count > _MOST_UNITS:
+        units = np.add.reduceat(units, np.arange(_MOST_UNITS) * count // _MOST_UNITS, axis=1)
+    drawn = units[:, rng.integers(units.shape[1], size=(_DRAWS, units.shape[1]))]
+    # Errors are skewed upwards, so each end asks how much worse one of the two maps could be.
+    return _upper_end(units[::-1], drawn[::-1], margin), _upper_end(units, drawn, margin)
+
+
+def _upper_end(units: np.ndarray, drawn: np.ndarray, margin: float) -> float:
     """How high the ratio of the two rows' means could be, given that here it is 1."""
-    count = drawn.shape[-1]
-    _, error = _ratio(blocks, count)
+    _, error = _ratio(units)
     if not error:
         return 1.0
-    ratios, errors = _ratio(drawn, count)
+    ratios, errors = _ratio(drawn)
     studentised = np.quantile((1 - ratios) / np.maximum(errors, _LEAST_SHARE * error), _LEVEL)
-    student = stdtrit(count - 1, _LEVEL)
-    skewed = 1 + widening * error * (student + _SKEW_MARGIN * (studentised - student))
-    # The bootstrap takes a chance outlier on one side for skew, and would shorten the other side.
-    return float(max(skewed, np.exp(widening * error * student)))
+    student = stdtrit(units.shape[1] - 1, _LEVEL)
+    return float(1 + error * (student + margin * (studentised - student)))
 
 
-def _ratio(blocks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ratio of the two rows' means, and its standard error over `count` blocks."""
-    above, below = blocks.mean(axis=-1)
+def _ratio(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of the two rows' means along the last axis, and its standard error."""
+    count = units.shape[-1]
+    above, below = units.mean(axis=-1)
     below = np.maximum(below, 1e-100)
     ratio = above / below
-    residuals = blocks[0] - ratio[..., None] * blocks[1]
-    squares = np.einsum("...i,...i->...", residuals, residuals) / residuals.shape[-1]
+    residuals = units[0] - ratio[..., None] * units[1]
+    squares = np.einsum("...i,...i->...", residuals, residuals) / count
     return ratio, np.sqrt(squares / (count - 1)) / below
-
-
-def _widening(pulls: np.ndarray, size: int) -> float:
-    """Makes up for the correlation between blocks, judged by how little varies within them."""
-    if size == 1 or not pulls.any():
-        return 1.0
-    means, squares = (block_sums(p, size)[: 1 - size] / size for p in (pulls, pulls**2))
-    within = np.mean(squares - means**2) * size / (size - 1)
-    return float(np.clip(within / pulls.var(), _LEAST_SHARE, 1) ** -_WIDENING_POWER)

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import bootstrap
+from scipy.stats import bootstrap, t
 
 from linbench import Report
 from linbench.metrics.blocks import choose_block_size
 from linbench.metrics.bootstrap import gap_interval
+from linbench.metrics.cosine import window_length
 from tests.processes import ROOT
 
 SIMULATION = runpy.run_path(str(ROOT / "benchmarks/interval_coverage.py"))
@@ -50,7 +51,8 @@ def test_for_mild_errors_the_interval_is_scipys(count):
 
 @pytest.mark.parametrize("kind", SIMULATION["KINDS"])
 def test_the_interval_holds(kind):
-    covered, false_beats, found = SIMULATION["rates"](SIMULATION["KINDS"][kind], 150, 200)
+    trials = 1000 if "24 steps" in kind else 200  # its rate of false wins is too near 5% for 200
+    covered, false_beats, found = SIMULATION["rates"](SIMULATION["KINDS"][kind], 150, trials)
     assert covered >= (0.93 if kind == "Independent" else 0.9)
     assert false_beats <= 0.05
     assert found >= (0.85 if kind == "Independent" else 0.1)
@@ -110,3 +112,30 @@ def test_no_interval_no_verdict(count, block_size, reason):
     assert (found.interval, found.verdict, found.to_dict()["verdict"]) == (None, None, None)
     assert str(found).startswith("There is no verdict")
     assert reason in found.notes[0]
+
+
+def test_the_length_of_overlapping_windows_is_found():
+    assert window_length(SIMULATION["paired_windows"](np.random.default_rng(0), 2161, 720)) == 720
+    assert window_length(drawn("correlated_errors", 2161)) is None
+
+
+def test_for_dependent_errors_it_is_the_cosine_t_interval():
+    model, baseline = drawn("correlated_errors", 1200)
+    pulls, time = model / model.mean() - baseline / baseline.mean(), np.arange(1200) + 0.5
+    waves = np.sqrt(2 / 1200) * np.cos(np.pi * np.arange(1, 7)[:, None] * time / 1200)
+    half = t.ppf(0.975, 6) * np.sqrt(np.mean((waves @ pulls) ** 2) / 1200)
+    expected = model.mean() / baseline.mean() * np.exp([-half, half]) - 1
+    assert gap_interval(model, baseline, 100) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("noise", [1, 5, 25])
+def test_a_rival_whose_errors_are_noisy_estimates_is_rarely_beaten_by_chance(noise):
+    rng, groups, beats = np.random.default_rng(0), np.arange(200) % 20, []
+    for _ in range(200):
+        model = rng.gamma(4, 1 / 4, size=200)
+        rival = model + noise * rng.normal(size=200)
+        if rival.mean() > 0:
+            low, high = gap_interval(model, rival, groups=groups)
+            assert -1 <= low <= high < np.inf
+            beats.append(high < 0)
+    assert sum(beats) <= 0.05 * 200

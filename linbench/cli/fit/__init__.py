@@ -58,6 +58,14 @@ def fit(
         int | None, Option(help="Forecast a series, from so many of its last steps.")
     ] = None,
     horizon: Annotated[int | None, Option(help="How many steps to forecast; by default 1.")] = None,
+    rollout: Annotated[
+        int | None,
+        Option(
+            metavar="STEPS",
+            min=1,
+            help="Also feed the map its own forecasts for so many steps, on the held-out part.",
+        ),
+    ] = None,
     trajectories: Annotated[
         str | None,
         Option(
@@ -114,6 +122,12 @@ def fit(
     for wrong, message in (
         (not 0 <= holdout < 1, f"--holdout is {holdout}. Pass a fraction from 0 to below 1."),
         (horizon is not None and not forecast, "--horizon needs --lookback: the steps to look at."),
+        (rollout and not forecast, "--rollout needs --lookback: the steps to look at."),
+        (rollout and not holdout, "--rollout is scored on held-out steps. Raise --holdout."),
+        (
+            rollout and (target or targets),
+            "--rollout feeds every column back in. Leave out the targets, or --drop the others.",
+        ),
         (shuffle and forecast, "A forecast holds out the last steps. Leave out --shuffle."),
         (target and targets, "Pass --target or a file of targets, not both."),
         (
@@ -131,7 +145,7 @@ def fit(
 
     import linbench
     from linbench import plots
-    from linbench.cli.fit import figures, reading, splitting, summary
+    from linbench.cli.fit import figures, reading, rolling, splitting, summary
     from linbench.files.labelled import Layout
 
     if plot:
@@ -160,6 +174,10 @@ def fit(
     else:
         data = splitting.as_windows(x, y, lookback, horizon, holdout, by, memory_gb)
 
+    ahead = None
+    if rollout and lookback:
+        ahead = rolling.held_out_rollouts(x, lookback, rollout, holdout, by)
+
     options: dict[str, Any] = {"form": form.value, "mask": data.train.mask}
     if form == Form.DENSE:
         options["ridge"] = _ridge(ridge or ("auto" if holdout else "0"))
@@ -172,14 +190,18 @@ def fit(
         **options,
     )
     result = summary.Summary.of(baseline, data)
+    rolled = None if ahead is None else rolling.Rolled.of(baseline, ahead)
     if save:
         baseline.save(save)
     if forecast:
         plot = plot or _unused_name(reading.stem(inputs))
     if plot:
-        plots.save(figures.draw(result), plot)
-    lines = result.lines() + [f"Wrote {path}" for path in (save, plot) if path]
-    answer("\n".join(lines), result.value() | {"plot": plot and str(plot)}, json)
+        plots.save(figures.draw(result, rolled), plot)
+    lines, value = result.lines(), result.value()
+    if rolled is not None:
+        lines, value = lines + rolled.lines(), value | rolled.value()
+    lines += [f"Wrote {path}" for path in (save, plot) if path]
+    answer("\n".join(lines), value | {"plot": plot and str(plot)}, json)
 
 
 def _ridge(text: str) -> Any:

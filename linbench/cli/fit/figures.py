@@ -6,21 +6,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from linbench import plots
+from linbench.cli.fit.rolling import Rolled
 from linbench.cli.fit.summary import MAP, Summary
 
 _STYLES = {MAP: ("C0", "-"), "persistence": ("C1", "--"), "training mean": ("0.45", ":")}
 
 
-def draw(summary: Summary) -> Figure:
+def draw(summary: Summary, rolled: Rolled | None = None) -> Figure:
     """For a forecast, its error by lead time beside an example. Otherwise, the error by rank."""
     if not summary.data.forecast:
         return plots.error_by_rank(summary.curves)
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    figure = Figure(figsize=(14 if rolled else 10, 4.2), layout="constrained")
+    left, right, *more = figure.subplots(1, 3 if rolled else 2)
+    if rolled:
+        _rollout(more[0], rolled)
     _error_by_lead(left, summary)
     _example(right, summary)
     figure.suptitle(f"Linear map: {summary.baseline.form}", fontsize=11, wrap=True)
-    for axes in (left, right):
+    for axes in (left, right, *more):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=4, fontsize=9, frameon=False)
@@ -37,6 +40,16 @@ def _error_by_lead(axes: Axes, summary: Summary) -> None:
     axes.set(xlabel="steps ahead", ylabel="MSE")
     axes.set_title(f"Error by lead time, on {summary.scored}", fontsize=10)
     axes.set_ylim(bottom=0)
+
+
+def _rollout(axes: Axes, rolled: Rolled) -> None:
+    for name, errors in rolled.errors.items():
+        colour, line = _STYLES[name]
+        axes.plot(np.arange(1, len(errors) + 1), errors, line, color=colour)
+    if any((errors > 0).any() for errors in rolled.errors.values()):
+        axes.set_yscale("log")
+    axes.set(xlabel="steps ahead", ylabel="MSE")
+    axes.set_title(f"Rolled out from {rolled.starts:,} held-out starts", fontsize=10)
 
 
 def _example(axes: Axes, summary: Summary) -> None:

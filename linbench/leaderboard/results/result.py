@@ -137,7 +137,7 @@ class Reference(Record):
     interval: tuple[float, float] | None
     verdict: Verdict | None
     matching_rank: int | None
-    parameters: int
+    parameters: int | None
     seconds: Amount | None
     metrics: dict[Name, float]
 
@@ -148,6 +148,15 @@ class Standing(Record):
     baseline_mse: Amount
     gap: float | None
     interval: tuple[float, float] | None
+
+
+class Rollout(Record):
+    """A rollout task's scores by lead time. `errors` has each trajectory's, one after another."""
+
+    ahead_until: Annotated[int, Field(ge=0)]
+    diverged_at: Count | None
+    baseline_mses: list[Amount]
+    errors: SampleErrors
 
 
 class Result(About):
@@ -173,6 +182,8 @@ class Result(About):
     nonlinear_gap: float | None = None
     nonlinear_interval: tuple[float, float] | None = None
     full_rank: Standing | None = None
+    rollout: Rollout | None = None
+    groups: Count | None = None
     verdict: Verdict | None = None
     form: Text | None = None
     forms: dict[Text, Amount] = {}
@@ -232,7 +243,11 @@ class Result(About):
         verdict = verdict_of(deciding.interval, self.nonlinear_interval) or (
             "ties" if old else None
         )
+        if self.rollout is not None and self.rollout.diverged_at is not None:
+            verdict = "trails"
         checks = {
+            "the rollout's errors do not follow from model_mse": self.rollout is None
+            or math.isclose(self.rollout.errors.mse, model),
             "model_mse is not the mean of seed_mses": math.isclose(
                 model, statistics.fmean(self.seed_mses)
             ),

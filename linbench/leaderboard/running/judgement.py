@@ -86,10 +86,12 @@ def by_probing(seeds: list[tuple[Tensor, Probe | None]]) -> Examine:
     return examine
 
 
-def as_stored(gap: float | None, interval: Interval | None) -> Examine:
+def as_stored(
+    gap: float | None, interval: Interval | None
+) -> Callable[[Judge | None, Report], NonlinearGap]:
     """Without the model. Its stored rival is still a linear map, but a new baseline may win."""
 
-    def examine(judge: Judge, report: Report) -> NonlinearGap:
+    def examine(judge: Judge | None, report: Report) -> NonlinearGap:
         if gap is None or interval is None:
             raise ProbeError("that needs the model, so submit it again")
         assert report.gap is not None

@@ -39,7 +39,7 @@ def rehearse(model: nn.Module, train: Split) -> int | None:
 
 def predict(model: nn.Module, split: Split, train: Split) -> Predicted:
     """Every call is traced, and the widest gives the rank."""
-    if not _mixes_samples(model, split, train):
+    if not mixes_samples(model, split, train):
         return _in_batches(model, split, _BATCH)
     try:
         return _in_batches(model, split, 1)._replace(alone=True)
@@ -94,7 +94,7 @@ def _forgetting(model: nn.Module, seed: int) -> Iterator[None]:
         yield
 
 
-def _mixes_samples(model: nn.Module, split: Split, train: Split) -> bool:
+def mixes_samples(model: nn.Module, split: Split, train: Split) -> bool:
     """Whether predictions move when their neighbours in the batch are swapped for others.
 
     Both calls get the same seed. Where the model is random even so, a swap must move it further

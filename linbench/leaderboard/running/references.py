@@ -38,7 +38,7 @@ def closed_forms(data: TaskData, rank: int, *, cache: bool = True) -> list[Close
     """The baseline, and after it the paper's dense map, if that fits the memory budget."""
     operator, task, noise = [data.physics.get(name) for name in ("operator", "task", "noise_std")]
     recipe = Recipe.checked(True, "auto", operator, task, noise, None)
-    path = _cache_folder(data.data_dir) / f"{_key(data, recipe)}-r{rank}.safetensors"
+    path = cache_folder(data.data_dir) / f"{_key(data, recipe)}-r{rank}.safetensors"
     form = _read(path, rank) if cache else None
     if form is None:
         form = _fit(recipe, data, rank)
@@ -67,7 +67,7 @@ def _fit(recipe: Recipe, data: TaskData, rank: int) -> ClosedForm:
         choosers.add(batch)
     fitted = recipe.solve(pairs.gathered(), choosers.gathered(), rank)
     seconds, scorer = time.perf_counter() - start, Scorer(replace(fitted, dense=None))
-    for batch in _batches(data.splits["test"]):
+    for batch in _batches(data.splits["val" if data.trajectories else "test"]):  # single steps
         scorer.add(replace(batch, predictions=batch.targets))
     report = scorer.report("test")
     assert report is not None
@@ -93,7 +93,7 @@ def _key(data: TaskData, recipe: Recipe) -> str:
     return key.hexdigest()[:24]
 
 
-def _cache_folder(data_dir: PathLike | None) -> Path:
+def cache_folder(data_dir: PathLike | None) -> Path:
     for folder in (data_folder(data_dir), data_folder()):
         if not folder.exists() or (os.access(folder, os.W_OK) and folder.stat().st_mode & 0o222):
             return folder / _CACHE

@@ -12,6 +12,7 @@ from linbench.leaderboard.running.entry import code_source, libraries, now, task
 from linbench.leaderboard.running.judgement import as_stored, judged_fields
 from linbench.leaderboard.running.references import closed_forms
 from linbench.leaderboard.running.rerun import submitted_code
+from linbench.leaderboard.running.rollouts import RolloutJudge
 from linbench.leaderboard.running.runner import with_caveats
 from linbench.leaderboard.running.scores import Judge
 from linbench.leaderboard.running.splits import TaskData
@@ -60,16 +61,24 @@ class Rejudge:
             raise LinbenchError(
                 "the data here is not the data that it was scored on. Submit the model again"
             )
-        errors = {name: np.array(it.unpacked()) for name, it in result.sample_errors.items()}
-        group = result.sample_errors["test"].group
-        judges = partial(self._judge, task)
-        stored = as_stored(result.nonlinear_gap, result.nonlinear_interval)
-        fields = dict(result) | {"format_version": FORMAT_VERSION}
-        fields |= judged_fields(data, judges, result.rank, errors, result.metrics, stored, group)
+        fields = dict(result) | {"format_version": FORMAT_VERSION} | self._scores(data, result)
         # The pictures show the earlier baseline's predictions.
         fields |= task_fields(task) | {"rejudged": now(), "libraries": libraries(), "gallery": ""}
         fields |= {"source": self._source(result), "bottleneck": data.has_bottleneck}
         return checked(Result, with_caveats(fields, task.epochs))
+
+    def _scores(self, data: TaskData, result: Result) -> dict:
+        if data.trajectories:
+            return RolloutJudge(data).rejudged(result)
+        errors = {name: np.array(it.unpacked()) for name, it in result.sample_errors.items()}
+        group = result.sample_errors["test"].group
+        if group > 1 and data.groups and result.groups is None:
+            raise LinbenchError(
+                "its errors are stored in runs that mix the task's groups. Submit the model again"
+            )
+        judges = partial(self._judge, data.task)
+        stored = as_stored(result.nonlinear_gap, result.nonlinear_interval)
+        return judged_fields(data, judges, result.rank, errors, result.metrics, stored, group)
 
     def _source(self, result: Result) -> dict:
         source = result.source.model_dump()
@@ -88,7 +97,7 @@ class Rejudge:
 
 def _same_judgement(result: Result, other: Result) -> bool:
     """But for rounding: the stored errors have fewer digits than those first judged."""
-    keys = "sample_errors settings task_version verdict form unchecked".split()
+    keys = "sample_errors settings task_version verdict form unchecked groups".split()
     new, old = ([it.baseline_mse or 0, *np.add(it.interval or (0, 0), 1)] for it in (result, other))
     same = all(getattr(result, key) == getattr(other, key) for key in keys)
     same &= (result.full_rank is None) == (other.full_rank is None)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import torch
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from rich.progress import TextColumn
 from torch import nn
@@ -21,7 +22,7 @@ from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.result import Reason, Result
-from linbench.leaderboard.running import predicting, provenance, scores, trained, training
+from linbench.leaderboard.running import predicting, provenance, rollouts, scores, trained, training
 from linbench.leaderboard.running.entry import Entry
 from linbench.leaderboard.running.judgement import by_probing, judged_fields
 from linbench.leaderboard.running.references import ClosedForm, closed_forms
@@ -73,7 +74,7 @@ def run(
                 "The rank of predictions cannot be measured. Declare it with --rank."
             )
         predictions = trained.read_predictions(entry.predictions, data.scored)
-        return _scored(entry, data, [_Run(predictions, entry.settings.rank)], forms)
+        return _scored(entry, data, [_Run(predictions, entry.settings.rank)], forms, cached)
     forms(entry.settings.rank)  # so that a fault of ours is not blamed on the model
     try:
         runs = _every_seed(entry, data, weights, forms, progress, logger)
@@ -84,7 +85,7 @@ def run(
             raise KeyboardInterrupt from None  # Lightning turns one into the other
         failure = entry.failure(sources.explain(error), bottleneck=data.has_bottleneck)
         return Outcome(failure, traceback=traceback.format_exc())
-    return _scored(entry, data, runs, forms)
+    return _scored(entry, data, runs, forms, cached)
 
 
 def with_caveats(fields: dict[str, Any], budget: int) -> dict[str, Any]:
@@ -128,8 +129,12 @@ def _every_seed(
                     )
                     run.seconds += seconds
                 device = training.device_for(settings.trainer)
-                _predict(model.to(device), data, run)
-                run.probe = predicting.probe_of(model.cpu(), device, data.splits["test"], run.alone)
+                if data.trajectories:
+                    _unroll(model, device, data, run)
+                else:
+                    _predict(model.to(device), data, run)
+                    run.probe = predicting.probe_of(model, device, data.splits["test"], run.alone)
+                model.cpu()
             runs.append(run)
             logger = None  # it follows the first seed only
     return runs
@@ -179,6 +184,19 @@ def _predict(model: nn.Module, data: TaskData, run: _Run) -> None:
     run.parameters = sum(parameter.numel() for parameter in model.parameters())
 
 
+def _unroll(model: nn.Module, device: torch.device, data: TaskData, run: _Run) -> None:
+    """A rollout's baseline has full rank, so the model's does not matter."""
+    starts, future = data.splits["test"]
+    run.alone = predicting.mixes_samples(model.to(device), data.splits["val"], data.splits["train"])
+    if run.alone:
+        run.findings.append(f"{predicting.MIXES_SAMPLES}, so each sample was scored alone.")
+    run.probe = rollouts.unroller(model, device, data, run.alone)
+    with torch.no_grad():
+        parts = [run.probe.call([part]) for part in starts.split(run.probe.batch_size)]
+    run.predictions["test"], run.rank = torch.cat(parts).reshape(future.shape), data.max_rank
+    run.parameters = sum(parameter.numel() for parameter in model.parameters())
+
+
 def _bounded(rank: int | None, data: TaskData) -> int:
     return min(rank or data.max_rank, data.max_rank)
 
@@ -207,30 +225,40 @@ def _unchecked(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> lis
     return [reason for reason, applies in reasons.items() if applies]
 
 
-def _scored(entry: Entry, data: TaskData, runs: list[_Run], forms: Forms) -> Outcome:
-    rank = max(_bounded(run.rank, data) for run in runs)
+def _judged(
+    data: TaskData, runs: list[_Run], rank: int, forms: Forms, cached: bool
+) -> tuple[dict[str, Any], Examples]:
+    """The scores and the verdict, and a few predictions to show."""
+    seeds = [(run.predictions["test"], run.probe) for run in runs]
+    if data.trajectories:
+        judge = rollouts.RolloutJudge(data, cache=cached)
+        return judge.judged(seeds), judge.examples(seeds[0][0])
     errors, seed_mses, metrics = scores.measure(data, [run.predictions for run in runs], rank)
-    judges, trains = (
-        cache(lambda rank: scores.Judge(data, forms(rank))),
-        bool(entry.settings.epochs),
-    )
-    shown = judges(rank).examples(runs[0].predictions["test"])
-    examine = by_probing([(run.predictions["test"], run.probe) for run in runs])
-    fields = judged_fields(data, judges, rank, errors, metrics, examine) | {
+    judges = cache(lambda rank: scores.Judge(data, forms(rank)))
+    fields = judged_fields(data, judges, rank, errors, metrics, by_probing(seeds)) | {
+        "model_mse": float(errors["test"].mean()),
+        "seed_mses": seed_mses,
+        "sample_errors": scores.stored(errors, data.groups),
+    }
+    return fields, judges(rank).examples(seeds[0][0])
+
+
+def _scored(entry: Entry, data: TaskData, runs: list[_Run], forms: Forms, cached: bool) -> Outcome:
+    rank = data.max_rank if data.trajectories else max(_bounded(run.rank, data) for run in runs)
+    fields, shown = _judged(data, runs, rank, forms, cached)
+    trains = bool(entry.settings.epochs)
+    fields |= {
         "status": "ok",
         "bottleneck": data.has_bottleneck,
         "rank": rank,
         "rank_source": "declared" if entry.model is None else "measured",
-        "model_mse": float(errors["test"].mean()),
-        "seed_mses": seed_mses,
-        "seed_std": statistics.stdev(seed_mses) if len(runs) > 1 else None,
+        "seed_std": statistics.stdev(fields["seed_mses"]) if len(runs) > 1 else None,
         "parameters": runs[0].parameters,
         "train_epochs": max(run.epochs for run in runs) if trains else None,
         "train_seconds": statistics.fmean(run.seconds for run in runs) if trains else None,
         "unchecked": _unchecked(entry, data, runs, rank),
         "findings": _findings(entry, data, runs, rank),
         "data": data.fingerprint,
-        "sample_errors": scores.stored(errors),
         "gallery": plots.thumbnails(
             shown.inputs[:2], shown.targets[:2], [shown.baseline[:2], shown.model[:2]]
         ),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from linbench.comparison.near_copies import TRAINING_ROWS, InputSample, near_copies
 from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Examples, Scorer
@@ -49,10 +50,13 @@ def measure(data: TaskData, seeds: list[Predictions], rank: int) -> Measured:
     return Measured(averaged, errors["test"].mean(axis=1).tolist(), metrics)
 
 
-def stored(errors: dict[str, np.ndarray]) -> dict[str, SampleErrors]:
+def stored(
+    errors: dict[str, np.ndarray], groups: dict[str, np.ndarray] | None = None
+) -> dict[str, SampleErrors]:
+    groups = groups or {}
     group = math.ceil(sum(map(len, errors.values())) / _MOST_STORED)
     return {
-        name: SampleErrors.packed(_grouped(each, group).tolist(), group)
+        name: SampleErrors.packed(_grouped(each, group, groups.get(name)).tolist(), group)
         for name, each in errors.items()
     }
 
@@ -91,12 +95,10 @@ class Judge:
         report, metrics = self._compared(errors, metrics, group)
         curve, last = self._baseline.curve, len(self._baseline.curve) - 1
         ranks = {report.rank, *np.geomspace(1, max(last, 1), 40).round().astype(int).tolist()}
-        shared = (
-            "baseline_mse gap interval verdict matching_rank train_floor_mse form forms".split()
-        )
+        shared = "baseline_mse gap interval verdict matching_rank train_floor_mse form forms groups"
         baseline, *others = self._references
         exact = ["No gap is given, because the baseline's error is only rounding."]
-        return {key: getattr(report, key) for key in shared} | {
+        return {key: getattr(report, key) for key in shared.split()} | {
             "metrics": metrics,
             "notes": exact * (report.gap is None) + [one_line(it) for it in report.notes],
             # Scored as a model, the baseline runs in other batches, which may round differently.
@@ -134,9 +136,16 @@ class Judge:
         return scorer
 
     def _report(self, name: str, predictions: Tensor) -> Report:
-        report = self._scorer(name, predictions).report(name, block_size=self._data.task.block_size)
+        data, scorer = self._data, self._scorer(name, predictions)
+        notes = data.notes if name == "test" else ()
+        if name == "test" and data.task.family == "own":
+            train = InputSample(TRAINING_ROWS)
+            for inputs in data.splits["train"].inputs.split(_CHUNK):
+                train.add(Observation(inputs, inputs))
+            notes += near_copies(train, scorer.inputs, name)
+        report = scorer.report(name, block_size=data.task.block_size, notes=notes)
         assert report is not None
-        return report
+        return replace(report, _groups=data.groups.get(name))
 
     def _compared(
         self, errors: dict[str, np.ndarray], metrics: dict[str, float], group: int = 1
@@ -146,7 +155,8 @@ class Judge:
             name: replace(
                 report,
                 model_errors=errors[name],
-                baseline_errors=_grouped(report.baseline_errors, group),
+                baseline_errors=_grouped(report.baseline_errors, group, report._groups),
+                _groups=_of_runs(report._groups, group),
             )
             for name, report in self._reports.items()
             if name in errors
@@ -180,8 +190,15 @@ class Judge:
         return Reference(name=name, mse=report.model_mse, metrics=metrics, **shared, **facts)
 
 
-def _grouped(errors: np.ndarray, group: int) -> np.ndarray:
-    """Sums over runs of neighbours, scaled to keep the mean."""
+def _of_runs(codes: np.ndarray | None, run: int) -> np.ndarray | None:
+    """The code of the first sample in each of `_grouped`'s runs."""
+    return codes if codes is None or run == 1 else np.sort(codes)[::run]
+
+
+def _grouped(errors: np.ndarray, group: int, codes: np.ndarray | None) -> np.ndarray:
+    """Sums over runs of neighbours, scaled to keep the mean. Samples of one code are neighbours."""
+    if codes is not None and group > 1:
+        errors = errors[np.argsort(codes, kind="stable")]
     sums = np.add.reduceat(errors, np.arange(0, len(errors), group))
     return sums * (len(sums) / len(errors))
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from linbench.baseline.samples import as_pair, check_finite
 from linbench.comparison import sandbox
 from linbench.comparison.compare import plain_pair
+from linbench.comparison.groups import Labeller
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError
 from linbench.leaderboard.results.result import Fingerprint
@@ -30,21 +31,31 @@ class TaskData:
     batch_size: int
     physics: dict[str, Any]
     data_dir: PathLike | None
+    groups: dict[str, np.ndarray] = field(default_factory=dict)  # by split, a code for each sample
+    notes: tuple[str, ...] = ()  # on the test split
+    # Of a rollout task, by split. Its test split then pairs each first state with all later ones.
+    trajectories: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def load(cls, task: Task, data_dir: PathLike | None) -> "TaskData":
         module = task.data(data_dir=data_dir)
+        notes: tuple[str, ...]
         if isinstance(module, SplitDataModule):
             module.prepare_data()
             splits, batch_size = {n: module.split(n) for n in module.split_names}, module.batch_size
+            groups, notes = _groups_of_splits(task, splits), ()
         else:
-            splits, batch_size = _read_loaders(module)
+            splits, batch_size, groups, notes = _read_loaders(module, task)
         if missing := [name for name in ("train", "test") if name not in splits]:
             raise LinbenchError(f"{task.id} has no {missing[0]} samples. Give its DataModule some.")
         physics = task.physics
         if task.family == "images" and module.task != "autoencode":
             physics = {name: getattr(module, name) for name in ("operator", "task", "noise_std")}
-        return cls(task, splits, batch_size, physics, data_dir)
+        if task.family != "rollout":
+            return cls(task, splits, batch_size, physics, data_dir, groups, notes)
+        trajectories = {name: module.trajectories(name) for name in splits}
+        splits["test"] = Split(trajectories["test"][:, 0], trajectories["test"][:, 1:])
+        return cls(task, splits, batch_size, physics, data_dir, trajectories=trajectories)
 
     @property
     def open(self) -> dict[str, Split]:
@@ -120,18 +131,44 @@ def _sketch(array: np.ndarray) -> tuple[float, list[float]]:
     return math.sqrt(squares / array.size), (sketch / math.sqrt(array.size)).tolist()
 
 
-def _read_loaders(module: Any) -> tuple[dict[str, Split], int]:
+def _groups_of_splits(task: Task, splits: dict[str, Split]) -> dict[str, np.ndarray]:
+    groups = {}
+    for name, split in splits.items():
+        given = task.groups if name == "test" else None
+        labels = Labeller(given, split, unasked=name not in OPEN_SPLITS and not task.block_size)
+        if (codes := labels.next(split, len(split.inputs))) is not None:
+            groups[name] = codes.numpy()
+        labels.finish()
+    return groups
+
+
+def _read_loaders(
+    module: Any, task: Task
+) -> tuple[dict[str, Split], int, dict[str, np.ndarray], tuple[str, ...]]:
+    """The splits, the batch size, the test split's groups, and notes on those."""
     splits, batch_size = {}, 0
+    groups: dict[str, np.ndarray] = {}
     with sandbox.seeded(0):
         module.prepare_data()
         for stage, names in [("fit", OPEN_SPLITS), ("test", ["test"])]:
             module.setup(stage)
             for name in names:
-                if pairs := [_copied_pair(batch) for batch in _loader(module, name)]:
+                given = task.groups if name == "test" else None
+                unasked = name == "test" and not task.block_size
+                labels = Labeller(given, _loader(module, name), unasked=unasked)
+                pairs, codes = [], []
+                for batch in labels.data:
+                    has_ids = callable(task.groups) and isinstance(batch, tuple | list)
+                    pairs.append(_copied_pair(batch[:2] if has_ids else batch))
+                    codes.append(labels.next(batch, len(pairs[-1][0])))
+                labels.finish()
+                if pairs and all(each is not None for each in codes):
+                    groups[name] = np.concatenate(codes)  # type: ignore[arg-type]
+                if pairs:
                     splits[name] = Split(*(torch.cat(side) for side in zip(*pairs, strict=True)))
                     check_finite(*as_pair(*splits[name]))
                     batch_size = batch_size or len(pairs[0][0])
-    return splits, batch_size
+    return splits, batch_size, groups, labels.notes
 
 
 def _loader(module: Any, name: str) -> Any:

@@ -1,0 +1,233 @@
+"""The baseline of a rollout: at each lead time, the best of several linear predictions.
+
+- The *iterated* one-step map is right for linear dynamics, but may be unstable.
+- A *direct* map is fitted from a history to the state so many steps later. It cannot blow up.
+- The *mean* of the training states is all that is left once the start is forgotten.
+
+Validation trajectories choose among them, so an unstable map never flatters the model.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from linbench.baseline.fitting import fit
+from linbench.baseline.model import LinearBaseline
+from linbench.comparison.rollout.unrolling import as_inputs, scale_of, unroll
+
+ITERATED, DIRECT, MEAN = "iterated", "direct", "mean"
+
+# The direct maps. A transient is best fitted from the trajectories' starts alone.
+_DENSE, _FROM_STARTS, _ANY_FORM = "dense", "from starts", "any form"
+
+_FEWEST_TO_SPLIT = 5  # with fewer training trajectories, their ends validate, not whole ones
+_FEWEST_STARTS = 5  # a map from the starts alone needs so many trajectories
+_VALIDATION_WINDOWS = 8  # fewer validation trajectories are also entered at later steps
+_SEARCHED_PAIRS = 400  # for a direct map of any form. Structure needs few; the dense map gets all
+_IN_THE_RUNNING = 1.25  # times the best error: a direct map that is this near is tried nearby too
+_WORTH_A_SEARCH = 0.98  # times the other candidates' error: what every form must reach for that
+
+
+class LinearRollout(NamedTuple):
+    """What the baseline predicts for some histories.
+
+    Attributes:
+        predictions: (samples, steps, *state).
+        kinds: For each lead time, `ITERATED`, `DIRECT` or `MEAN`.
+        form, ridge: Of the one-step map.
+        mean: Of the training states.
+    """
+
+    predictions: Tensor
+    kinds: tuple[str, ...]
+    form: str
+    ridge: float
+    mean: Tensor
+    notes: tuple[str, ...] = ()
+
+
+def linear_rollout(
+    train: Tensor,
+    val: Tensor | None,
+    history: Tensor,
+    future: Tensor,
+    memory_gb: float | None = None,
+) -> LinearRollout:
+    """Fit on `train`, choose on `val`, and predict from `history`.
+
+    Args:
+        train, val: (trajectories, time, *state). Without `val`, a fifth of `train` chooses.
+        history: (samples, lookback, *state).
+        future: (samples, steps, *state). It chooses only at leads that validation does not reach.
+    """
+    lookback, steps = history.shape[1], future.shape[1]
+    final = trial = _Candidates(train, val, lookback, steps, memory_gb)
+    if val is None:
+        fitted, val = _held_out(train, lookback)
+        trial = _Candidates(fitted, val, lookback, steps, memory_gb)
+    past, later = _validation_windows(val, lookback, steps)
+    reach = later.shape[1]
+    on_val, on_test = trial.predictor(past), final.predictor(history)
+    refitted = on_val if trial is final else final.predictor(past)
+    best: dict[int, tuple[float, str, Tensor | None]] = {}
+
+    def error(name: str, lead: int) -> float:
+        """Also keeps the best so far, so that no map is fitted twice and few are held."""
+        prediction = None
+        if lead > reach:
+            found = squared_error(prediction := on_test(name, lead), future[:, lead - 1])
+        else:
+            found = squared_error(on_val(name, lead), later[:, lead - 1])
+            if name == ITERATED:  # with more data the map may have become unstable
+                found = max(found, squared_error(refitted(name, lead), later[:, lead - 1]))
+        if lead not in best or found < best[lead][0]:
+            if prediction is None and trial is final:
+                prediction = on_test(name, lead)
+            best[lead] = found, name, prediction
+        return found
+
+    _search(error, steps, lambda lead: (trial if lead <= reach else final).direct_maps(lead))
+    predictions, kinds = torch.empty(future.shape, dtype=torch.float64), []
+    for lead, (_, name, prediction) in sorted(best.items()):
+        predictions[:, lead - 1] = on_test(name, lead) if prediction is None else prediction
+        kinds.append(name if name in (ITERATED, MEAN) else DIRECT)
+    one_step = final.one_step
+    notes = (*one_step.notes, *chosen_on_scored_samples(reach, steps))
+    form, ridge = one_step.form, float(one_step.ridge)
+    return LinearRollout(predictions, tuple(kinds), form, ridge, final.mean, notes)
+
+
+def chosen_on_scored_samples(reach: int, steps: int) -> tuple[str, ...]:
+    if reach >= steps:
+        return ()
+    return (
+        f"No validation trajectory reaches lead {reach + 1}. From there on, the baseline is the "
+        "candidate that does best on the scored samples, which can only count against the model.",
+    )
+
+
+def squared_error(prediction: Tensor, truth: Tensor) -> float:
+    error = float((prediction - truth).square().mean())
+    return math.inf if math.isnan(error) else error
+
+
+def _search(
+    error: Callable[[str, int], float], steps: int, direct_maps: Callable[[int], list[str]]
+) -> None:
+    """Try every candidate at leads 1, 2, 4, 8, ... and the last, and the good ones in between."""
+
+    def tried(lead: int, names: Iterable[str]) -> dict[str, float]:
+        return {name: error(name, lead) for name in (MEAN, ITERATED, *names)}
+
+    longest = max([lead for lead in range(1, steps + 1) if direct_maps(lead)], default=1)
+    landmarks = sorted({2**power for power in range(longest.bit_length())} | {longest})
+    promising = {lead: _promising(tried(lead, direct_maps(lead))) for lead in landmarks}
+    for lead in range(1, steps + 1):
+        if lead not in promising:
+            after = int(np.searchsorted(landmarks, lead))
+            nearby = set().union(*(promising[it] for it in landmarks[after - 1 : after + 1]))
+            tried(lead, [name for name in direct_maps(lead) if name in nearby])
+
+
+def _promising(errors: dict[str, float]) -> set[str]:
+    """A search of every form is costly, so it must clearly win."""
+    others = {name: error for name, error in errors.items() if name != _ANY_FORM}
+    least = min(others.values())
+    found = {name for name, error in others.items() if error <= _IN_THE_RUNNING * least}
+    if errors.get(_ANY_FORM, math.inf) < _WORTH_A_SEARCH * least:
+        found.add(_ANY_FORM)
+    return found
+
+
+class _Candidates:
+    """The maps that one set of training trajectories gives. Each is fitted when asked for."""
+
+    def __init__(
+        self, train: Tensor, val: Tensor | None, lookback: int, steps: int, memory_gb: float | None
+    ) -> None:
+        self._train, self._val, self._lookback, self._steps = train, val, lookback, steps
+        self._fit = partial(fit, memory_gb=memory_gb)
+        self._latest: dict[tuple[str, int], LinearBaseline] = {}
+        self.mean = train.mean(dim=(0, 1), dtype=torch.float64)
+
+    @cached_property
+    def one_step(self) -> LinearBaseline:
+        return self._fitted(_ANY_FORM, 1)
+
+    def direct_maps(self, lead: int) -> list[str]:
+        """Those that the trajectories are long enough for."""
+        if self._train.shape[1] < self._lookback + lead:
+            return []
+        names = [_DENSE] if lead == 1 else [_DENSE, _ANY_FORM]
+        return [*names, _FROM_STARTS] if len(self._train) >= _FEWEST_STARTS else names
+
+    def predictor(self, history: Tensor) -> Callable[[str, int], Tensor]:
+        """From a candidate's name and a lead time to its predictions for these histories."""
+        history = history.double()
+        step = partial(_predicted, self.one_step)
+        iterated = unroll(step, history, self._steps, scale_of(self._train, history))
+
+        def predict(name: str, lead: int) -> Tensor:
+            if name == MEAN:
+                return self.mean.expand_as(history[:, 0])
+            if name == ITERATED:
+                return iterated[:, lead - 1]
+            if (name, lead) not in self._latest:
+                self._latest = {(name, lead): self._fitted(name, lead)}
+            return _predicted(self._latest[name, lead], history)
+
+        return predict
+
+    def _fitted(self, name: str, lead: int) -> LinearBaseline:
+        span = self._lookback + lead
+        train = self._train[:, :span] if name == _FROM_STARTS else self._train
+        if name != _ANY_FORM:
+            return self._fit(*_pairs(train, self._lookback, lead), ridge="auto")
+        most = None if lead == 1 else _SEARCHED_PAIRS
+        pairs = _pairs(train, self._lookback, lead, most)
+        if self._val is None or self._val.shape[1] < span:
+            return self._fit(*pairs, form="auto")
+        return self._fit(*pairs, form="auto", val=_pairs(self._val, self._lookback, lead, most))
+
+
+def _pairs(
+    trajectories: Tensor, lookback: int, lead: int, most: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each history, and the state `lead` steps after it. A look-back gives both a time axis.
+
+    Args:
+        most: Skip histories evenly to get about so many pairs, but keep each trajectory's first.
+    """
+    windows = trajectories.unfold(1, lookback + lead, 1).movedim(-1, 2)
+    if most is not None:
+        windows = windows[:, :: math.ceil(windows.shape[:2].numel() / most)]
+    inputs, targets = windows[:, :, :lookback].flatten(0, 1), windows[:, :, -1:].flatten(0, 1)
+    return as_inputs(inputs), targets[:, 0] if lookback == 1 else targets
+
+
+def _predicted(fitted: LinearBaseline, history: Tensor) -> Tensor:
+    return fitted(as_inputs(history)).reshape(history[:, 0].shape)
+
+
+def _held_out(train: Tensor, lookback: int) -> tuple[Tensor, Tensor]:
+    """The last fifth of the trajectories or, if they are few, of their steps."""
+    count, length = train.shape[:2]
+    if count >= _FEWEST_TO_SPLIT:
+        kept = count - count // 5
+        return train[:kept], train[kept:]
+    kept = max(length - max((length - lookback) // 5, 1), lookback + 1)
+    return train[:, :kept], train[:, min(kept, length - 1) - lookback :]
+
+
+def _validation_windows(val: Tensor, lookback: int, steps: int) -> tuple[Tensor, Tensor]:
+    """Histories and what follows them. Like the scored ones, the first begin at the start."""
+    span = min(lookback + steps, val.shape[1])
+    wanted = math.ceil(_VALIDATION_WINDOWS / len(val))
+    starts = np.unique(np.linspace(0, val.shape[1] - span, wanted).round().astype(int))
+    windows = torch.cat([val[:, start : start + span] for start in starts])
+    return windows[:, :lookback], windows[:, lookback:]
