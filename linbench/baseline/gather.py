@@ -1,8 +1,10 @@
-"""Exchange arrays between the processes of a distributed run, in the CPU's memory."""
+"""Exchange arrays between the processes of a distributed run.
+
+They go through the run's own process group, so they keep to its network and its timeout.
+"""
 
 from collections.abc import Iterator
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -12,7 +14,7 @@ from torch import distributed
 Arrays = dict[str, np.ndarray]
 
 _SMALL = 2**12  # bytes up to which every process's message travels at once
-_CPU_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+_PIECE = 2**24  # bytes of a longer one that travel together, and so take room on a GPU
 
 
 def gather(arrays: Arrays, group: Any = None) -> list[Arrays]:
@@ -25,21 +27,36 @@ def in_turn(arrays: Arrays, group: Any = None) -> Iterator[Arrays]:
     if not (distributed.is_available() and distributed.is_initialized()):
         yield arrays
         return
-    group = _cpu_group(group or distributed.group.WORLD)
-    device = "cpu" if _serves_cpu(group) else "cuda"
+    group = group or distributed.group.WORLD
     packed = save({name: np.ascontiguousarray(array) for name, array in arrays.items()})
     own = np.frombuffer(packed, np.uint8)
+    for sender, (size, start) in zip(
+        distributed.get_process_group_ranks(group), _beginnings(own, group), strict=True
+    ):
+        pieces = [start[:size]]
+        for at in range(_SMALL, size, _PIECE):
+            sent = own[at : at + _PIECE] if sender == distributed.get_rank() else None
+            pieces.append(_broadcast(sent, min(_PIECE, size - at), sender, group))
+        yield load(b"".join(piece.tobytes() for piece in pieces))
+
+
+# gloo writes its results from another thread, which an inference tensor does not allow.
+@torch.inference_mode(False)
+def _beginnings(own: np.ndarray, group: Any) -> list[tuple[int, np.ndarray]]:
+    """The length of every process's message, and its first bytes."""
+    device = _device(group)
     heads = [_message(8 + _SMALL, device) for _ in range(distributed.get_world_size(group))]
     head = np.concatenate([np.array([len(own)], np.int64).view(np.uint8), own[:_SMALL]])
     distributed.all_gather(heads, _message(8 + _SMALL, device, head), group)
-    for sender, start in zip(distributed.get_process_group_ranks(group), heads, strict=True):
-        content = start.cpu().numpy()
-        size, content = int(content[:8].view(np.int64)[0]), content[8:]
-        if size > _SMALL:
-            message = _message(size, device, own if sender == distributed.get_rank() else None)
-            distributed.broadcast(message, sender, group)
-            content = message.cpu().numpy()
-        yield load(content[:size].tobytes())
+    received = [head.cpu().numpy() for head in heads]
+    return [(int(head[:8].view(np.int64)[0]), head[8:]) for head in received]
+
+
+@torch.inference_mode(False)
+def _broadcast(content: np.ndarray | None, size: int, sender: int, group: Any) -> np.ndarray:
+    message = _message(size, _device(group), content)
+    distributed.broadcast(message, sender, group)
+    return message.cpu().numpy()
 
 
 def _message(size: int, device: str, content: np.ndarray | None = None) -> torch.Tensor:
@@ -50,18 +67,10 @@ def _message(size: int, device: str, content: np.ndarray | None = None) -> torch
     return message.to(device)
 
 
-def _serves_cpu(group: Any) -> bool:
-    return any(name in distributed.get_backend(group) for name in ("gloo", "mpi"))
-
-
-def _cpu_group(group: Any) -> Any:
-    """The same processes, joined by gloo, so that nothing takes room on a GPU."""
-    if _serves_cpu(group) or not distributed.is_gloo_available():
-        return group
-    if group not in _CPU_GROUPS:
-        _CPU_GROUPS[group] = distributed.new_group(
-            distributed.get_process_group_ranks(group),
-            backend="gloo",
-            use_local_synchronization=group is not distributed.group.WORLD,
-        )
-    return _CPU_GROUPS[group]
+def _device(group: Any) -> str:
+    """The CPU if the group's backend serves it, and else this process's own accelerator."""
+    # The configuration reads like "cpu:gloo,cuda:nccl".
+    devices = [
+        entry.partition(":")[0] for entry in distributed.get_backend_config(group).split(",")
+    ]
+    return "cpu" if "cpu" in devices else devices[0]

@@ -99,10 +99,11 @@ def wins(**options):
 
 
 def exchanged():
-    """A short message and a long one, through the group that stands in for one of GPUs."""
+    """A short message and a long one, which travels in pieces, under inference mode."""
     rank = torch.distributed.get_rank()
-    gather._serves_cpu = lambda group: group is not torch.distributed.group.WORLD
-    parts = gather.gather({f"from {rank}": np.arange(3 + 5000 * rank)})
+    gather._PIECE = 7000
+    with torch.inference_mode():
+        parts = gather.gather({f"from {rank}": np.arange(3 + 5000 * rank)})
     return [{name: int(array.sum()) for name, array in part.items()} for part in parts]
 
 

@@ -9,6 +9,23 @@ from tests.callback import ddp_run, spawn_run
 from tests.callback.support import TEST, TRAIN, VAL, assert_same, pca_mse
 from tests.processes import free_port, python
 
+# The run's backend stands in for NCCL. A gloo group of linbench's own could not connect.
+OWN_BACKEND = """
+import numpy as np
+from torch import distributed
+from linbench.baseline.gather import gather
+
+def backend(store, rank, size, timeout):
+    options = distributed.ProcessGroupGloo._Options()
+    options._devices = [distributed.ProcessGroupGloo.create_device(hostname="127.0.0.1")]
+    return distributed.ProcessGroupGloo(store, rank, size, options)
+
+distributed.Backend.register_backend("own", backend, devices=["cpu"])
+distributed.init_process_group("own", store=distributed.HashStore(), rank=0, world_size=1)
+assert gather({"sent": np.arange(9000)})[0]["sent"].sum() == sum(range(9000))
+distributed.destroy_process_group()
+"""
+
 
 def test_two_processes_agree_with_one(tmp_path):
     address = "--master-addr=127.0.0.1", f"--master-port={free_port()}"
@@ -49,3 +66,7 @@ def test_sharded_layers():
     python("-m", "torch.distributed.run", "--nproc-per-node=2", *address, script)
     compared = [3, len(VAL), pytest.approx(pca_mse(TRAIN, VAL, 3))]
     assert json.loads(Path("found.json").read_text()) == [[*compared, None], [*compared, "trails"]]
+
+
+def test_an_exchange_needs_no_network_but_the_runs_own():
+    python("-c", OWN_BACKEND, GLOO_SOCKET_IFNAME="absent")
