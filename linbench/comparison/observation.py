@@ -13,7 +13,7 @@ from linbench.baseline.pairs import Shapes
 from linbench.baseline.samples import as_pair, check_rank
 from linbench.errors import LinbenchError
 from linbench.tracing.probes.probe import Probe
-from linbench.tracing.probes.receptive_field import LAST_STEP
+from linbench.tracing.probes.receptive_field import LAST_STEP, NO_COPIES
 from linbench.tracing.probes.samples import grouped
 from linbench.tracing.task import Task
 
@@ -133,7 +133,7 @@ class Observation:
         targets, counted = self.targets, weights > 0
         if not math.isfinite(targets.sum()):
             targets = torch.where(counted | targets.isfinite(), targets, 0)
-        if LAST_STEP not in notes and not counted.all():
+        if not {LAST_STEP, NO_COPIES} & set(notes) and not counted.all():
             notes += (_MASKED,)
         if (weights != counted).any():
             notes += (_WEIGHTED,)

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from linbench.baseline.samples import EPS32
@@ -192,8 +191,7 @@ def _extended(
     blend that is just the baseline, or just the model, is as certain as those are.
     """
     known = np.stack([terms.model, terms.baseline], axis=1)
-    unit = known.mean() or 1.0  # the solver's tolerances are absolute
-    coefficients = nnls(known / unit, blend / unit)[0]
+    coefficients = np.linalg.lstsq(known, blend, rcond=None)[0]
     errors = np.stack([model, baseline], axis=1) @ coefficients
     errors[probed] += (blend - known @ coefficients) * len(probed) / probed.sum()
     return errors

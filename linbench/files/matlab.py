@@ -10,9 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
-from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, varmats_from_mat
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from linbench.files.stored import Arrays, Stored
+
+try:
+    from scipy.io.matlab import varmats_from_mat
+except ImportError:  # SciPy 1.12 has it, but does not export it
+    from scipy.io.matlab._mio5 import varmats_from_mat
 
 # The bytes of a value, for each class that holds numbers. scipy gives at most so many.
 _ITEMSIZES = {"double": 8, "single": 4, "logical": 1, "sparse": 8}

@@ -54,6 +54,45 @@ def test_a_causal_model_is_scored_on_its_last_step(name, samples, steps, autocas
     assert_close(seen.inputs, series[:, :-1])
 
 
+@pytest.mark.parametrize("samples", [2, 12])
+def test_a_model_of_the_next_patch_is_scored_on_the_last_one(samples):
+    def wiring(m, x):
+        return m.b(m.a(x.view(len(x), 4, 3))[0]).view(len(x), 12)
+
+    net = Wired(wiring, a=nn.GRU(3, 8, batch_first=True), b=nn.Linear(8, 3))
+    seen = read(lambda net, s: F.mse_loss(net(s[:, :12]), s[:, 3:]), net, draw(samples, 15))
+    assert_close(seen.weights[0], torch.arange(12) >= 9)
+
+
+def masked_convolution(shown):
+    def wiring(m, x):
+        return F.conv2d(x, m.a.weight * shown.view(1, 1, 3, 3), padding=1)
+
+    net = Wired(wiring, a=nn.Conv2d(1, 1, 3))
+    return read(lambda net, x: F.mse_loss(net(x), x), net, draw(12, 1, 6, 6))
+
+
+def test_a_network_with_a_blind_spot_is_refused():
+    with pytest.raises(LinbenchError, match="blind-spot"):
+        masked_convolution(torch.arange(9) != 4)
+
+
+def test_a_model_of_the_next_pixel_is_scored_on_the_last_one():
+    seen = masked_convolution(torch.arange(9) < 4)
+    assert_close(seen.weights[0].flatten(), torch.arange(36) == 35)
+    assert not seen.inputs[..., -1, -1].any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_autoencoder_of_sparse_pictures_has_no_blind_spot(seed):
+    torch.manual_seed(seed)
+    net = nn.Sequential(
+        nn.Conv2d(1, 2, 3, padding=1), nn.MaxPool2d(2), nn.ConvTranspose2d(2, 1, 2, 2), nn.ReLU()
+    )
+    pictures = (draw(8, 1, 8, 8, seed=seed) - 0.3).relu()
+    assert read(lambda net, x: F.mse_loss(net(x), x), net, pictures).weights is None
+
+
 def test_a_causal_model_on_packed_sequences():
     def step(net, series, lengths):
         packed = pack_padded_sequence(series[:, :-1], lengths, batch_first=True)

@@ -26,15 +26,30 @@ _AGREEMENT = 0.98  # of the moves, allowing for ties that rounding makes
 
 def exact_copies(inputs: Tensor, targets: Tensor) -> Tensor:
     """For each element of an input sample, whether it is a target, shifted and scaled at most."""
+    return copied_targets(inputs, targets) >= 0
+
+
+def copied_targets(inputs: Tensor, targets: Tensor) -> Tensor:
+    """For each element of an input sample, the flat position of the target that it is, or −1."""
     x, y = (_comparable(values.reshape(len(values), -1)) for values in (inputs, targets))
     direction = torch.rand(len(x), generator=torch.Generator().manual_seed(0), dtype=x.dtype)
     keys, order = (direction @ y).sort()
     nearest = torch.searchsorted(keys, direction @ x)
-    found = torch.zeros(x.shape[1], dtype=torch.bool)
-    for offset in range(-_NEIGHBOURS, _NEIGHBOURS):
-        match = y[:, order[(nearest + offset).clamp(0, len(keys) - 1)]]
-        found |= (x - match).square().sum(0) < EXACT * match.square().sum(0)
+    offsets = range(-_NEIGHBOURS, _NEIGHBOURS)
+    candidates = [order[(nearest + offset).clamp(0, len(keys) - 1)] for offset in offsets]
+    if x.shape == y.shape:  # of several equal targets, the one in its own place
+        candidates.append(torch.arange(x.shape[1]))
+    found = torch.full((x.shape[1],), -1)
+    for places in candidates:
+        same = (x - y[:, places]).square().sum(0) < EXACT * y[:, places].square().sum(0)
+        found = torch.where(same, places, found)
     return found.view(inputs.shape[1:])
+
+
+def is_varied(inputs: Tensor) -> Tensor:
+    """For each element of a sample, whether it takes too many values to equal another by chance."""
+    distinct = 1 + (inputs.sort(dim=0).values.diff(dim=0) != 0).sum(dim=0)
+    return distinct >= min(len(inputs), _FEWEST_CORRELATED)
 
 
 def _comparable(columns: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class Inspection:
         return layout
 
     def receptive_field(self, values: dict[int, Tensor], targets: Tensor) -> ReceptiveField:
-        """It holds for samples of other sizes too, unless it names elements to withhold."""
+        """It holds for samples of other sizes too, unless it names single elements."""
         any_size = "field", self._kind, tuple(size > 1 for size in targets.shape[1:])
         if isinstance(known := self._memory.found.get(any_size), ReceptiveField):
             return known
@@ -64,7 +64,7 @@ class Inspection:
         found = self._checked(
             key, lambda: find_receptive_field(self._movement, values, targets), ReceptiveField()
         )
-        if not found.visible and not self.failed:
+        if found.fits_any_size and not self.failed:
             self._memory.found[any_size] = found
         return found
 
