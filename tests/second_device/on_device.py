@@ -204,6 +204,23 @@ def test_several_inputs_with_categories():
     assert report.baseline_mse == pytest.approx(0.1**2, rel=0.4)
 
 
+class Recurrent(nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.rnn, self.head = layer(1, 8, batch_first=True), nn.Linear(8, 1)
+
+    def forward(self, series):
+        return self.head(self.rnn(series)[0])
+
+
+@pytest.mark.parametrize("layer", [nn.LSTM, nn.GRU])
+def test_a_causal_rnn(layer):
+    """No forecast of a random walk has an MSE much under 1, but a copy of the next input has 0."""
+    walks = normal(240, 7, 1, seed=0).cumsum(1)
+    report = report_on_both(lambda: Recurrent(layer), regress, *split(walks[:, :-1], walks[:, 1:]))
+    assert report.baseline_mse > 0.5
+
+
 @pytest.mark.parametrize("names", [["pair"], ["predict"], ["pair", "predict"]], ids="+".join)
 def test_arguments(names):
     functions = {"pair": lambda x: (x, x), "predict": lambda module, x: module.net(x)}
