@@ -70,6 +70,10 @@ KINDS = {
     "20 shuffled groups": partial(grouped, groups=20),
     "6 shuffled groups": partial(grouped, groups=6),
 }
+LONGER = [
+    ("Windows of 720 steps, 95% shared", partial(paired_windows, horizon=720), 2161),
+    ("Windows of 96 steps, 95% shared", partial(paired_windows, horizon=96), 1000),
+]
 
 
 def rates(draw, count, trials):
@@ -86,13 +90,14 @@ def rates(draw, count, trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few trials, to see that it runs")
-    counts, trials = ([150], 10) if parser.parse_args().quick else ([150, 1000], 1000)
+    rows, trials = [(name, draw, 150) for name, draw in KINDS.items()], 10
+    if not parser.parse_args().quick:
+        rows, trials = rows + LONGER, 1000
     print('| Errors | Samples | Covers the true gap | False "beats" | Finds a gap of −50% |')
     print("|---|---|---|---|---|")
-    for name, draw in KINDS.items():
-        for count in counts:
-            shares = " | ".join(f"{share:.1%}" for share in rates(draw, count, trials))
-            print(f"| {name} | {count:,} | {shares} |", flush=True)
+    for name, draw, count in rows:
+        shares = " | ".join(f"{share:.1%}" for share in rates(draw, count, trials))
+        print(f"| {name} | {count:,} | {shares} |", flush=True)
 
 
 if __name__ == "__main__":

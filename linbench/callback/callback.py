@@ -18,6 +18,7 @@ from linbench.baseline.solver import Ridge
 from linbench.callback import beside, loop, monitors, spawning, voice
 from linbench.callback.copying import Portable, is_anonymous
 from linbench.callback.fits import Fits
+from linbench.callback.groups import LoaderGroups
 from linbench.callback.loggers import (
     held_out_scalars,
     log_directly,
@@ -26,12 +27,15 @@ from linbench.callback.loggers import (
     training_scalars,
 )
 from linbench.callback.observer import Observer
-from linbench.callback.padding import without_padding
+from linbench.callback.padding import loaders_of, without_padding
+from linbench.comparison.groups import GroupsOf
+from linbench.comparison.near_copies import near_copies
 from linbench.comparison.observation import Observation, Pair
 from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
 from linbench.comparison.schedule import AFTER_TRAINING
 from linbench.comparison.team import Team
+from linbench.errors import LinbenchError
 from linbench.metrics.blocks import checked_block_size
 from linbench.tracing.rank import Predict
 
@@ -56,8 +60,10 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         baseline: A fitted map, or its file, instead of one fitted on the training batches.
         operator, task, noise_std: Known physics, as in `fit_operator`, for a stronger baseline.
         affine, ridge, memory_gb: As in `fit`. The ridge is the held-out baseline's.
-        block_size: How many neighbouring samples the bootstrap draws together, instead of
-            choosing that from the errors.
+        groups: `groups(batch)` gives an id for each held-out sample, such as its trajectory. The
+            interval then resamples whole groups. linbench's DataModules bring their own.
+        block_size: Over how many neighbouring samples the errors are correlated, instead of
+            finding that from the errors.
         prefix: Of the logged keys.
         log_artifact: Store the baseline in the W&B run.
         strict: If false, a step that cannot be read only warns, and the run goes on without a gap.
@@ -81,6 +87,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         affine: bool = True,
         ridge: Ridge = "auto",
         memory_gb: float | None = None,
+        groups: GroupsOf | None = None,
         block_size: int | None = None,
         prefix: str = "linbench",
         log_artifact: bool = False,
@@ -89,6 +96,11 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     ) -> None:
         if rank is not None:
             check_rank(rank)
+        if groups is not None and not callable(groups):
+            raise LinbenchError("groups must be a function, as in groups=lambda batch: batch[2].")
+        if groups is not None and block_size is not None:
+            raise LinbenchError("Pass groups= or block_size=, not both.")
+        self._groups = Portable("groups", groups)
         if is_anonymous(operator):
             operator = Portable("operator", operator)
         self._pair, self._predict = Portable("pair", pair), Portable("predict", predict)
@@ -163,6 +175,10 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
                 self._announce(seen)
             seen = self._real(seen, trainer, batch, batch_idx)
             self._run.add_training(seen, batch_idx)
+            if self._run.pairs is not None and not self._run.pairs.whole_epochs:
+                self._fits.current.inputs.add(seen)
+                if self._observer.expects_rollouts:
+                    self._fits.current.rollouts.add_training(seen.finite())
             self._under_way = True
 
     @override
@@ -243,12 +259,16 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             if seen is None:
                 return
             if first:
-                self._run.begin_loader(seen, dataloader_idx, rehearsal=trainer.sanity_checking)
+                self._begin_loader(seen, trainer, dataloader_idx)
                 self._scored_weights = loop.weights_sample(pl_module)
             if trainer.sanity_checking:
                 return
+            seen = self._loader_groups[dataloader_idx].labelled(seen, batch, batch_idx)
             seen = self._real(seen, trainer, batch, batch_idx, dataloader_idx)
-            self._run.add_evaluation(seen, dataloader_idx)
+            if seen.unrolled_steps > 1:
+                self._run.evaluation.add(seen, dataloader_idx, None)
+            else:
+                self._run.add_evaluation(seen, dataloader_idx)
             if not self._under_way:
                 self._announce(seen)
                 self._under_way = True
@@ -264,6 +284,10 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._choose(ended=True)
         with self._guard("scoring"):
             self._run.end_evaluation(split, loaders, self._block_size)
+            for error in self._run.scored.finish_rollouts(
+                split, loaders, self._run.baselines, self._block_size, self._fits.current.rollouts
+            ):
+                self._voice.warn(f"{error} That loader gets no gap.")
             if loop.position(trainer).final:
                 self._run.scored.examine()
         if self._fits.in_doubt and self._given is None and self.reports:
@@ -332,16 +356,18 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         """A copy takes the arguments, the baseline and the reports."""
         state = {name: value for name, value in vars(self).items() if name not in _LENT}
         address = self._address if spawning.is_starting_a_child() else None
-        dropped = dict.fromkeys(("_observer", "_scored_weights"))
+        dropped = dict.fromkeys(("_observer", "_scored_weights", "_loader_groups"))
         return state | dropped | {"_fits": self._fits.summary(), "_address": address}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_strict": True} | state)  # earlier releases pickled no `_strict`
+        later = {"_strict": True, "_groups": Portable("groups", None)}  # than the first releases
+        vars(self).update(later | state)
         self._start(state["_address"])
         self._fits.adopt(state["_fits"])
 
     def _start(self, address: str | None) -> None:
         self._observer = self._new_observer()
+        self._loader_groups: dict[int, LoaderGroups] = {}
         self._scored_weights = torch.empty(0)  # a sample of them, from the latest evaluation
         self._fits = Fits(partial(Comparison, self._recipe, self._given))
         self._address = address or spawning.new_address(self._fits)
@@ -386,6 +412,15 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         except Exception as error:
             self._voice.warn(voice.cause(error))
 
+    def _begin_loader(self, first: Observation, trainer: Any, loader: int) -> None:
+        self._loader_groups[loader] = LoaderGroups(
+            self._groups.function, loaders_of(trainer, loader), unasked=self._block_size is None
+        )
+        if first.unrolled_steps > 1:  # its samples are not training's, and tell nothing of the rank
+            self._run.evaluation.begun.add(loader)
+        else:
+            self._run.begin_loader(first, loader, rehearsal=trainer.sanity_checking)
+
     def _real(
         self, seen: Observation, trainer: Any, batch: Any, batch_idx: int, loader: int = 0
     ) -> Observation:
@@ -408,8 +443,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
 
     def _conclude(self, trainer: Any) -> None:
         for index, report in self.reports.items():
+            if (scorer := self._run.scored.scorers.get(index)) is not None:
+                with self._warning_only():
+                    if notes := near_copies(self._fits.current.inputs, scorer.inputs, report.split):
+                        report = replace(report, notes=(*report.notes, *notes))
+                        self._run.reports[index] = report
             self._voice.say(f"loader {index}: {report}" if len(self.reports) > 1 else str(report))
-            if trainer.is_global_zero and not trainer.fast_dev_run:
+            if trainer.is_global_zero and not trainer.fast_dev_run and self.baseline is not None:
                 name = f"{report.split}_{index}" if index else report.split
                 with self._warning_only():
                     log_report(
@@ -417,7 +457,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
                         self._prefix,
                         name,
                         report,
-                        self._run.scored.scorers[index],
+                        self.baseline,
+                        None if scorer is None else scorer.examples,
                         step=self._scored_step,
                         artifact=self._log_artifact and not index,
                     )

@@ -10,7 +10,9 @@ from linbench.callback import checkpoint
 from linbench.callback.beside import SideFiles
 from linbench.callback.checkpoint import State
 from linbench.callback.loop import weights_digest
+from linbench.comparison.near_copies import TRAINING_ROWS, InputSample
 from linbench.comparison.report import Report
+from linbench.comparison.rollout.loaders import UnrollingLoaders
 from linbench.comparison.run import Comparison
 from linbench.comparison.team import ALONE, Team
 
@@ -23,6 +25,8 @@ class Fit:
     files: SideFiles = field(default_factory=SideFiles)
     digests: set[str] = field(default_factory=set)  # by which it knows its own checkpoints
     weights: set[str] = field(default_factory=set)  # digests of those known to come from it
+    inputs: InputSample = field(default_factory=lambda: InputSample(TRAINING_ROWS))
+    rollouts: UnrollingLoaders = field(default_factory=UnrollingLoaders)
     _saved: tuple[Baselines, State] | None = None
 
     def state(self) -> State:
@@ -44,7 +48,7 @@ class Fit:
     def retire(self) -> None:
         """Keep the baseline, and free the rest."""
         self.run.retire()
-        self._saved = None
+        self._saved, self.rollouts = None, UnrollingLoaders()
 
     def saved(self, state: State) -> bool:
         return state.get("digest") in self.digests and state["rank"] == self.run.rank

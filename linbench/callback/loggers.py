@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from linbench.baseline.model import LinearBaseline
 from linbench.baseline.recipe import Baselines
 from linbench.callback.loop import logging_step
 from linbench.comparison import wording
 from linbench.comparison.report import Report
-from linbench.comparison.scoring import Scorer
+from linbench.comparison.rollout.report import RolloutReport
+from linbench.comparison.scoring import Examples
 
 _LOGGED = ("model_mse", "baseline_mse", "dense_mse", "gap", "difference", "nonlinear_gap")
 _COMPARISON_COLUMNS = (
@@ -38,9 +40,11 @@ def held_out_scalars(
         if loader == 0:
             endings.append("")
         values = {name: getattr(report, name) for name in _LOGGED} | report.measures
+        if isinstance(report, RolloutReport):
+            values |= {"ahead_until": report.ahead_until, "diverged_at": report.diverged_at}
         for name in only or values:
             if values[name] is not None:
-                scalars |= {f"{report.split}_{name}{ending}": values[name] for ending in endings}
+                scalars |= {f"{report.split}_{name}{end}": float(values[name]) for end in endings}
     return scalars
 
 
@@ -70,7 +74,8 @@ def log_report(
     prefix: str,
     name: str,
     report: Report,
-    scorer: Scorer,
+    baseline: LinearBaseline,
+    examples: Examples | None,
     *,
     step: int,
     artifact: bool,
@@ -85,7 +90,7 @@ def log_report(
     from linbench import plots
 
     key = f"{prefix}/{name}"
-    figures = {f"{key}_{title}": figure for title, figure in _figures(report, scorer).items()}
+    figures = {f"{key}_{title}": it for title, it in _figures(report, baseline, examples).items()}
     for logger in tensorboards:
         logger.experiment.add_text(_prefixed(logger, f"{key}_verdict"), str(report), step)
         for tag, figure in figures.items():
@@ -94,7 +99,7 @@ def log_report(
     for logger in wandb_loggers:
         import wandb
 
-        run, baseline = logger.experiment, scorer.baselines.held_out
+        run = logger.experiment
         media = {tag: wandb.Image(plots.pixels(figure)) for tag, figure in figures.items()}
         logger.log_metrics(media | _tables(wandb, key, report), step)
         summary = {f"{key}_{field}": value for field, value in report.to_dict().items()}
@@ -113,16 +118,18 @@ def log_report(
                 run.log_artifact(path, name=f"{label}-{run.id}", type="linear-baseline")
 
 
-def _figures(report: Report, scorer: Scorer) -> dict[str, Any]:
+def _figures(report: Report, baseline: LinearBaseline, shown: Examples | None) -> dict[str, Any]:
     from linbench import plots
 
+    if isinstance(report, RolloutReport):
+        return {"rollout": plots.rollout(report)}
     marks = {"model": (report.rank, report.model_mse)}
     figures = {
         "error_by_rank": plots.error_by_rank({"optimal linear": report.curve}, marks),
-        "response": plots.response(scorer.baselines.held_out),
+        "response": plots.response(baseline),
         "gap_breakdown": plots.gap_breakdown(report),
     }
-    if (shown := scorer.examples) is not None:
+    if shown is not None:
         predictions = {"baseline": shown.baseline, "model": shown.model}
         figures["reconstructions"] = plots.gallery(shown.inputs, shown.targets, predictions)
     return {title: figure for title, figure in figures.items() if figure is not None}
@@ -150,6 +157,11 @@ def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
         columns=_COMPARISON_COLUMNS,
         data=[rows[0] + judged, *(row + [None] * len(judged) for row in rows[1:])],
     )
+    if isinstance(report, RolloutReport):
+        return {
+            f"{key}_comparison": comparison,
+            f"{key}_by_lead_time": _by_lead_time(wandb, report),
+        }
     ranks = _charted_ranks(len(report.curve) - 1, report.rank)
     chart = wandb.plot.line_series(
         xs=[ranks, [0, report.rank]],
@@ -165,6 +177,21 @@ def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
         "rank_chart": chart,
     }
     return {f"{key}_{name}": table for name, table in tables.items()}
+
+
+def _by_lead_time(wandb: Any, report: RolloutReport) -> Any:
+    low, high = report.interval_by_lead_time.T
+    columns: dict[str, Any] = {"gap": report.gap_by_lead_time, "gap_low": low, "gap_high": high}
+    columns |= report.by_lead_time
+    rows = [
+        [
+            lead + 1,
+            kind,
+            *(float(it[lead]) if np.isfinite(it[lead]) else None for it in columns.values()),
+        ]
+        for lead, kind in enumerate(report.baseline_by_lead_time)
+    ]
+    return wandb.Table(columns=["lead", "baseline", *columns], data=rows)
 
 
 def _charted_ranks(highest: int, own: int) -> list[int]:

@@ -63,6 +63,8 @@ class Observer:
         self._training_passes: set[int] = set()
         self._target_places: set[str] = set()  # where training cut its targets from its batches
         self._sanity_units: list[Units] = []
+        self._unrolls: dict[tuple[str, int], bool] = {}
+        self.expects_rollouts = False  # the sanity check unrolled the model further than training
         self._release: Callable[[], None] | None = None
         self._step: _Step | None = None
 
@@ -181,6 +183,8 @@ class Observer:
         self, module: Any, step: _Step, training: Units | None, predictions: bool, measure: bool
     ) -> Observation:
         own = self._predict is None
+        if own and training and (rollout := self._rollout(step, training, measure)):
+            return rollout
         tasks = self._tasks(module, step, training, predictions and own, measure and own)
         if module.trainer.sanity_checking:  # which of several units counts is training's choice
             self._sanity_units += [task.units for task in tasks]
@@ -203,6 +207,30 @@ class Observer:
             inputs = task.inputs if task.rows_per_sample == 1 else task.parts[0]
         given = Given(seen, inputs, step.occasion, task.rows_per_sample)
         return self._predicted(module, given, predictions, measure).settled()
+
+    def _rollout(self, step: _Step, training: Units, measure: bool) -> Observation | None:
+        """The whole of an evaluation step that unrolls a model which was trained on fewer steps."""
+        key = step.stage, step.loader
+        if step.trace is None or step.stage == "train":
+            return None
+        if key not in self._unrolls:
+            self._unrolls[key] = self._reader.unrolls(step.trace, training)
+        if not self._unrolls[key]:
+            return None
+        any_depth = replace(training, passes=0)
+        with suppress(LinbenchError):  # its first step alone may still be readable
+            tasks = self._reader.read(
+                step.trace, training=any_depth, predictions=True, rank=measure, rollout=True
+            )
+            task = one_task([it for it in tasks if it.units.unrolls(training)] or tasks)
+            steps, rest = divmod(task.units.passes, training.passes)
+            if steps > 1 and not rest and task.units.objection(any_depth) is None:
+                self._sources[key], self._signatures[key] = OWN, None
+                return replace(observed(task, predictions=True), unrolled_steps=steps)
+        if key in self._sources:
+            raise LinbenchError("The loader unrolls the model in some batches only.")
+        self._unrolls[key] = False
+        return None
 
     def _training_units(self, task: Task) -> Units:
         """With no count of passes once that has varied, as a solver's may for one target."""
@@ -249,6 +277,7 @@ class Observer:
     def _check_sanity_units(self, training: Units) -> None:
         """Stop at the first training batch if no loader of the sanity check can be scored."""
         found, self._sanity_units = self._sanity_units, []
+        self.expects_rollouts |= any(it.unrolls(training) for it in found)
         # Later batches may yet show that training unrolls the model as far.
         postponed = [it.bends(training) or it.unrolls(training) for it in found]
         objections = [

@@ -21,7 +21,7 @@ class _Part(NamedTuple):
 def without_padding(
     seen: Observation, trainer: Any, batch: Any, batch_idx: int, loader: int
 ) -> Observation:
-    parts = list(_parts(_loaders(trainer, loader), batch, batch_idx))
+    parts = list(_parts(loaders_of(trainer, loader), batch, batch_idx))
     if all(part.real == part.size for part in parts):
         return seen
     count = len(seen.inputs)
@@ -36,7 +36,7 @@ def without_padding(
     return seen.rows(slice(round(count * max(part.real / part.size for part in likely))))
 
 
-def _loaders(trainer: Any, index: int) -> Any:
+def loaders_of(trainer: Any, index: int) -> Any:
     """Those that made the batch: one, or a collection laid out as the batch is."""
     combined = trainer._active_loop._combined_loader
     return combined.flattened[index] if combined._mode == "sequential" else combined.iterables

@@ -1,10 +1,13 @@
 """What one validation or test scored, loader by loader."""
 
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 
 from linbench.baseline.recipe import Baselines
 from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
+from linbench.comparison.rollout.loaders import UnrollingLoaders
 from linbench.comparison.scoring import Scorer
 from linbench.comparison.team import Team
 from linbench.errors import LinbenchError
@@ -21,7 +24,8 @@ class Evaluation:
         self.waiting_bytes = 0
         self._waiting: list[tuple[Observation, int]] = []
         self._team, self._earlier = team, earlier.scorers if earlier else {}
-        self._unexamined: list[int] = []
+        self._unexamined: dict[int, Callable[[Report], Report]] = {}
+        self._rollouts: dict[int, list[Observation]] = {}  # their batches wait for the end
         self._skipped: Counter[int] = Counter()
 
     def add(self, seen: Observation, loader: int, baselines: Baselines | None) -> None:
@@ -29,6 +33,9 @@ class Evaluation:
         sound = seen.finite()
         self._skipped[loader] += len(seen.inputs) - len(sound.inputs)
         if not len(sound.inputs) or sound.predictions is None:
+            return
+        if seen.unrolled_steps > 1:
+            self._rollouts.setdefault(loader, []).append(sound.on_cpu(copy=True))
             return
         if baselines is not None:
             self._scorer(loader, baselines).add(sound)
@@ -63,32 +70,60 @@ class Evaluation:
             faults, skipped = self._team.sum(faulty, self._skipped[loader])
             if faults or baselines is None:
                 continue
-            unsound = (f"{skipped} samples with NaN or infinite data were left out.",) * bool(
-                skipped
-            )
+            unsound = _left_out(skipped)
             scorer = self._scorer(loader, baselines)
             if report := scorer.report(split, block_size=block_size, notes=unsound + notes):
                 self.reports[loader] = report
                 if report.difference < 0:
-                    self._unexamined.append(loader)
+                    self._unexamined[loader] = scorer.examined
                 else:
                     scorer.release()
         self._earlier, self._waiting = {}, []
+
+    def finish_rollouts(
+        self,
+        split: str,
+        loaders: int,
+        baselines: Baselines | None,
+        block_size: int | None,
+        memory: UnrollingLoaders,
+    ) -> list[LinbenchError]:
+        """Likewise for the loaders that unroll the model. Gives why any could not be scored."""
+        waiting, self._rollouts = self._rollouts, {}
+        refusals: list[LinbenchError] = []
+        for loader in range(loaders) if self._team.any(bool(waiting)) else ():
+            faulty = loader in self.failed or baselines is None
+            found, faults, skipped = self._team.sum(
+                loader in waiting, faulty, self._skipped[loader]
+            )
+            if not found or faults or baselines is None:
+                continue
+            batches, fitted = waiting.get(loader, []), baselines.held_out
+            try:
+                report, examine = memory.score(
+                    batches, split, loader, fitted, self._team, block_size
+                )
+            except LinbenchError as error:
+                refusals.append(error)
+                continue
+            self.reports[loader] = replace(report, notes=_left_out(skipped) + report.notes)
+            self._unexamined[loader] = examine
+        return refusals
 
     def examine(self) -> dict[int, Report]:
         """Add the nonlinear gap to each report that would say "beats". Exchanges data.
 
         Gives the reports that gained one. Only the first call does anything.
         """
-        loaders, self._unexamined = self._unexamined, []
-        for loader in loaders:
-            self.reports[loader] = self.scorers[loader].examined(self.reports[loader])
+        loaders, self._unexamined = self._unexamined, {}
+        for loader, examine in loaders.items():
+            self.reports[loader] = examine(self.reports[loader])
         examined = {loader: self.reports[loader] for loader in loaders}
         return {loader: it for loader, it in examined.items() if it.nonlinear_gap is not None}
 
     def release(self) -> None:
         """Free what `examine` needs, which includes the model."""
-        self._unexamined = []
+        self._unexamined, self._rollouts = {}, {}
         for scorer in self.scorers.values():
             scorer.release()
 
@@ -97,3 +132,7 @@ class Evaluation:
             earlier = self._earlier.get(loader)
             self.scorers[loader] = Scorer(baselines, earlier=earlier, team=self._team)
         return self.scorers[loader]
+
+
+def _left_out(samples: int) -> tuple[str, ...]:
+    return (f"{samples} samples with NaN or infinite data were left out.",) if samples else ()

@@ -20,7 +20,7 @@ from linbench.tracing.task import Task
 Pair = Callable[..., tuple]
 
 _BY_SAMPLE = ("inputs", "targets", "predictions", "weights", "scale", "groups")
-_MASKED = "Elements that the loss masks out count for neither the model nor the baseline."
+MASKED = "Elements that the loss masks out count for neither the model nor the baseline."
 _WEIGHTED = "The errors of the model and the baseline are weighted as the loss weights them."
 
 
@@ -40,6 +40,7 @@ class Observation:
         model_inputs: What `probe` takes to give the predictions. Empty if that is just `inputs`.
         probe: Runs the model on other inputs; None if there is no way to.
         groups: A code for each held-out sample, which those of one group share.
+        unrolled_steps: How many of training's steps the targets hold.
     """
 
     inputs: Tensor
@@ -54,6 +55,7 @@ class Observation:
     model_inputs: tuple[Tensor, ...] = ()
     probe: Probe | None = None
     groups: Tensor | None = None
+    unrolled_steps: int = 1
 
     def probed_by(self, probe: Probe | None, model_inputs: tuple[Tensor, ...]) -> "Observation":
         only_inputs = len(model_inputs) == 1 and _same_memory(model_inputs[0], self.inputs)
@@ -134,7 +136,7 @@ class Observation:
         if not math.isfinite(targets.sum()):
             targets = torch.where(counted | targets.isfinite(), targets, 0)
         if not {LAST_STEP, NO_COPIES} & set(notes) and not counted.all():
-            notes += (_MASKED,)
+            notes += (MASKED,)
         if (weights != counted).any():
             notes += (_WEIGHTED,)
         notes = tuple(dict.fromkeys(self.notes + notes))

@@ -62,7 +62,13 @@ class Reader:
         self._verified: set[Units] = set()
 
     def read(
-        self, trace: Trace, *, training: Units | None, rank: bool, predictions: bool
+        self,
+        trace: Trace,
+        *,
+        training: Units | None,
+        rank: bool,
+        predictions: bool,
+        rollout: bool = False,
     ) -> list[Task]:
         """A task for each tensor that the step predicts.
 
@@ -70,12 +76,19 @@ class Reader:
             training: The units to give the task in.
             rank: Whether to measure it.
             predictions: Whether it matters which of several is the model's.
+            rollout: Whether the baseline will be unrolled too, and so cannot see the future.
         """
         with _worded_faults():
             targets = find_targets(self._terms(trace, training))
             for target in targets if predictions else []:
                 target.check_unrivalled()
-            return [self._task(trace, target, training, rank) for target in targets]
+            return [self._task(trace, target, training, rank, rollout) for target in targets]
+
+    def unrolls(self, trace: Trace, training: Units) -> bool:
+        """Whether any loss is on a prediction that was made from the model's own predictions."""
+        with suppress(LinbenchError), _worded_faults():
+            return any(Units.of(term).unrolls(training) for term in self._terms(trace, None))
+        return False
 
     def against(
         self, trace: Trace, targets: Tensor, *, rank: bool, predictions: bool
@@ -157,7 +170,9 @@ class Reader:
         same = [term for own, term in possible if not own.decodings(training)]
         return same or [term for _, term in possible] or terms
 
-    def _task(self, trace: Trace, target: Target, training: Units | None, rank: bool) -> Task:
+    def _task(
+        self, trace: Trace, target: Target, training: Units | None, rank: bool, rollout: bool
+    ) -> Task:
         first = target.terms[0]
         ends = {term: encoded_output(term, training) for term in target.terms}
         outputs = list(dict.fromkeys(ends.values()))
@@ -186,7 +201,9 @@ class Reader:
         # What can each prediction see?
         hidden = _hidden_patches(inspection, nodes[main], main, outputs, form, scored)
         if hidden is None:
-            field = inspection.receptive_field(real, scored.targets)
+            field = (
+                ReceptiveField() if rollout else inspection.receptive_field(real, scored.targets)
+            )
         else:
             field = ReceptiveField(notes=(HIDDEN_PATCHES,))
             values[main] = values[main].masked_fill(hidden.view(values[main].shape), 0)

@@ -12,7 +12,9 @@ from torch.nn import functional as F
 from linbench import OptimalBaselineCallback
 from linbench.baseline import gather
 from tests.callback.support import TEST, TRAIN, VAL, System, autoencode, images, loader, trainer
+from tests.callback.test_trajectories import Logistic, single_steps, stacked
 from tests.comparison.hidden import Knows, splits
+from tests.comparison.test_rollout import logistic, simulated
 
 
 def rolled(x):
@@ -98,6 +100,18 @@ def wins(**options):
     return verdicts
 
 
+def trajectories(**options):
+    """A rollout with groups, whose training steps are chained again from both processes."""
+    train, val = simulated(logistic, 30, 3, 0), simulated(logistic, 21, 3, 1)
+    callback = OptimalBaselineCallback(groups=lambda batch: batch[1])
+    module = System(Logistic(), lambda module, batch: stacked(module, batch[0]), lr=0)
+    steps = single_steps(train).dataset
+    loaders = loader(steps, steps), loader(val, torch.arange(21) // 3)
+    trainer(callback, max_epochs=1, **options).fit(module, *loaders)
+    report = callback.report
+    return [report.samples, report.groups, report.ahead_until, len(report.notes), report.gap]
+
+
 def exchanged():
     """A short message and a long one, which travels in pieces, under inference mode."""
     rank = torch.distributed.get_rank()
@@ -110,6 +124,7 @@ def exchanged():
 if __name__ == "__main__":
     found = outcomes(devices=2, strategy="ddp")
     found |= {"wins": wins(devices=2, strategy="ddp"), "exchanged": exchanged()}
+    found["trajectories"] = trajectories(devices=2, strategy="ddp")
     Path(sys.argv[1], f"{torch.distributed.get_rank()}.json").write_text(json.dumps(found))
     # Left to Python's exit, gloo's threads can outlive the interpreter and abort the process.
     torch.distributed.barrier()

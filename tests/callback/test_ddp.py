@@ -40,6 +40,7 @@ def test_two_processes_agree_with_one(tmp_path):
         ["ties", pytest.approx(0, abs=0.01)],
         ["beats", pytest.approx(-0.99, abs=0.01)],
     ]
+    assert first.pop("trajectories") == [21, 7, 3, 0, pytest.approx(-1, abs=0.01)]
     assert "convolution" in first["a masked convolution"]["test"]["form"]
     alone = ddp_run.outcomes()
     for case, found in first.items():
