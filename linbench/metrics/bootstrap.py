@@ -1,5 +1,7 @@
 """How far the gap could move with other held-out samples."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -109,33 +111,44 @@ def _factor_for_estimates(half_width: float, ratio: float) -> float:
 
 def _bootstrap_factors(errors: np.ndarray, margin: float) -> tuple[float, float]:
     """How many times lower and higher the ratio could be. Both rows have a mean of 1."""
-    rng, count = np.random.default_rng(0), errors.shape[1]
+    count = errors.shape[1]
+    order, shares = _draws(count)
     # Sorting first gives the same interval for any order, as from a shuffled loader.
-    units = errors[:, np.lexsort(errors[::-1])[rng.permutation(count)]]
+    units = errors[:, np.lexsort(errors[::-1])[order]]
     if count > _MOST_UNITS:
         units = np.add.reduceat(units, np.arange(_MOST_UNITS) * count // _MOST_UNITS, axis=1)
-    drawn = units[:, rng.integers(units.shape[1], size=(_DRAWS, units.shape[1]))]
     # Errors are skewed upwards, so each end asks how much worse one of the two maps could be.
-    return _upper_end(units[::-1], drawn[::-1], margin), _upper_end(units, drawn, margin)
+    return _upper_end(units[::-1], shares, margin), _upper_end(units, shares, margin)
 
 
-def _upper_end(units: np.ndarray, drawn: np.ndarray, margin: float) -> float:
+@lru_cache(maxsize=2)
+def _draws(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A random order of the samples, and each unit's share of each draw, (draws, units)."""
+    rng, units = np.random.default_rng(0), min(count, _MOST_UNITS)
+    order, drawn = rng.permutation(count), rng.integers(units, size=(_DRAWS, units))
+    return order, np.stack([np.bincount(draw, minlength=units) for draw in drawn]) / units
+
+
+def _upper_end(units: np.ndarray, shares: np.ndarray, margin: float) -> float:
     """How high the ratio of the two rows' means could be, given that here it is 1."""
-    _, error = _ratio(units)
+    count = units.shape[1]
+    _, error = _excess(units, np.full(count, 1 / count))
     if not error:
         return 1.0
-    ratios, errors = _ratio(drawn)
-    studentised = np.quantile((1 - ratios) / np.maximum(errors, _LEAST_SHARE * error), _LEVEL)
-    student = stdtrit(units.shape[1] - 1, _LEVEL)
+    excesses, errors = _excess(units, shares)
+    studentised = np.quantile(-excesses / np.maximum(errors, _LEAST_SHARE * error), _LEVEL)
+    student = stdtrit(count - 1, _LEVEL)
     return float(1 + error * (student + margin * (studentised - student)))
 
 
-def _ratio(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ratio of the two rows' means along the last axis, and its standard error."""
-    count = units.shape[-1]
-    above, below = units.mean(axis=-1)
-    below = np.maximum(below, 1e-100)
-    ratio = above / below
-    residuals = units[0] - ratio[..., None] * units[1]
-    squares = np.einsum("...i,...i->...", residuals, residuals) / count
-    return ratio, np.sqrt(squares / (count - 1)) / below
+def _excess(units: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """e = mean(a) / mean(b) − 1 for the rows a and b, and its standard error, under each draw.
+
+    With d = a − b, a unit's residual is d − e·b, so five weighted means give both.
+    """
+    d, b = units[0] - units[1], units[1]
+    mean_d, mean_b, dd, db, bb = np.stack([d, b, d * d, d * b, b * b]) @ shares.T
+    mean_b = np.maximum(mean_b, 1e-100)
+    excess = mean_d / mean_b
+    squares = np.maximum(dd - 2 * excess * db + excess**2 * bb, 0)
+    return excess, np.sqrt(squares / (len(d) - 1)) / mean_b
