@@ -19,7 +19,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from linbench import OptimalBaselineCallback, models
-from linbench.baseline.recipe import Recipe
+from linbench.baseline import BaselineFitter
 from linbench.data import ForecastDataModule
 
 
@@ -127,7 +127,7 @@ def fit(work, callbacks, epochs):
 def measure(name, watched, other, args):
     torch.set_flush_denormal(True)  # or dead units would slow both runs, and hide our share
     torch.manual_seed(0)
-    work, solves, solve = WORKS[name](args), [], Recipe.solve
+    work, solves, solve = WORKS[name](args), [], BaselineFitter.solve
     turns, callback = TakeTurns(other, work.turn), OptimalBaselineCallback(verbose=False)
 
     def timed_solve(*arguments, **options):
@@ -139,7 +139,7 @@ def measure(name, watched, other, args):
     if watched:
         other.send(None)  # the plain run begins, once both are ready
     turns.take()
-    with patch.object(Recipe, "solve", timed_solve):
+    with patch.object(BaselineFitter, "solve", timed_solve):
         callbacks = [turns, callback] if watched else [turns]
         val_loss = fit(work, callbacks, 2 if args.quick else work.epochs)
     turns.give()

@@ -6,10 +6,7 @@ from linbench._lazy import lazy_exports
 from linbench.errors import LinbenchError
 
 if TYPE_CHECKING:
-    from linbench.baseline.fitting import fit
-    from linbench.baseline.model import LinearBaseline, load
-    from linbench.baseline.moments import Moments
-    from linbench.baseline.operators import fit_operator
+    from linbench.baseline import LinearBaseline, Moments, fit, fit_operator, load
     from linbench.callback.callback import OptimalBaselineCallback
     from linbench.comparison.compare import compare
     from linbench.comparison.report import Report
@@ -33,10 +30,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "baseline.fitting": ["fit"],
-        "baseline.model": ["LinearBaseline", "load"],
-        "baseline.moments": ["Moments"],
-        "baseline.operators": ["fit_operator"],
+        "baseline": ["LinearBaseline", "Moments", "fit", "fit_operator", "load"],
         "callback.callback": ["OptimalBaselineCallback"],
         "comparison.compare": ["compare"],
         "comparison.report": ["Report"],

@@ -44,6 +44,10 @@ def test_no_challenger_wins():
     assert [float(row.split(" | ")[4].rstrip("%")) < 3 for row in rows] == [True] * 3
 
 
+def test_other_fields():
+    assert "| sparse | 1.0" in quick("other_fields")
+
+
 def test_forecasts(real_data):
     *_, mean = quick("forecasts", "etth2", "--data-dir", real_data).splitlines()
     persistence, baseline = map(float, mean.split(" | ")[2:4])

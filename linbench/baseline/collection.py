@@ -1,24 +1,20 @@
 """What is kept of a stream of pairs: sums for the dense map, and samples for the other forms."""
 
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from linbench.baseline.memory import Budget
-from linbench.baseline.model import LinearBaseline
-from linbench.baseline.operators import Physics
-from linbench.baseline.pairs import Shapes
-from linbench.baseline.reservoir import Batch, Reservoir
-from linbench.baseline.samples import Samples, fingerprints, pair_hashes
-from linbench.baseline.scatter import Scatter
+from linbench.baseline import settings
+from linbench.baseline.core.hashing import fingerprints, pair_hashes
+from linbench.baseline.core.reservoir import Reservoir
+from linbench.baseline.core.samples import Samples
+from linbench.baseline.core.shapes import Shapes
+from linbench.baseline.exact.operators import Physics
+from linbench.baseline.exact.scatter import Scatter
 from linbench.errors import LinbenchError
 
 State = dict[str, np.ndarray]
 InTurn = Callable[[State], Iterable[State]]
-
-_HELD_OUT = 2**27  # bytes of validation pairs that choose
-_FINGERPRINTS = 2**23  # training pairs that held-out ones are looked for among
 
 
 class Collection:
@@ -27,7 +23,7 @@ class Collection:
     Attributes:
         sums, signals: Of the pairs, and of their clean side for known physics. None once dropped.
         fixed_weights: The weights that every sample has had, while that is so.
-        last_dense: The dense map and the floor, as they were when the sums were given up.
+        autoencodes: Whether every target so far has been its input, and without weights.
     """
 
     def __init__(
@@ -40,14 +36,7 @@ class Collection:
         self.fingerprints = [np.empty(0, np.uint64)]
         self.fixed_weights: np.ndarray | None = None
         self.weights_vary = False
-        self.last_dense: tuple[LinearBaseline | None, float | None] = None, None
-
-    @classmethod
-    def held_out(cls, budget: Budget, shapes: Shapes | None, processes: int = 1) -> "Collection":
-        """An empty one, for the validation pairs that go with training pairs of those shapes."""
-        collection = cls(min(_HELD_OUT, budget.gb * 1e9 / 16) / processes)
-        collection.shapes = shapes
-        return collection
+        self.autoencodes = True
 
     def add(
         self,
@@ -55,21 +44,22 @@ class Collection:
         y: Samples,
         weights: np.ndarray | None = None,
         main_shape: tuple[int, ...] | None = None,
-        keys: np.ndarray | None = None,
+        hashes: np.ndarray | None = None,
     ) -> None:
-        """The rows may be kept by reference."""
+        """The rows may be kept by reference. `hashes` are those of the pairs, if at hand."""
         self._admit(Shapes(x.shape, y.shape, x.shape if main_shape is None else tuple(main_shape)))
         self._note_weights(weights)
-        keys = pair_hashes(x.rows, y.rows) if keys is None else keys
-        arrival = np.arange(self.count, self.count + len(keys))
-        self.sample.add(Batch(keys, arrival, x.rows, y.rows, weights))
-        self.count += len(keys)
-        if self.count <= _FINGERPRINTS:
-            self.fingerprints.append(fingerprints(x.rows, y.rows))
+        self.autoencodes &= y.rows is x.rows and weights is None
+        hashes = pair_hashes(x.rows, y.rows) if hashes is None else hashes
+        self.sample.add(hashes, x.rows, y.rows, weights)
+        self.count += len(hashes)
+        if self.count <= settings.FINGERPRINTS:
+            known = hashes if y.rows is x.rows and weights is None else None
+            self.fingerprints.append(fingerprints(x.rows, y.rows) if known is None else known)
         if self.sums is not None:
             self.sums.add(x, y)
         if self.signals is not None and self._physics is not None:
-            clean = x if self._physics.task == "forward" else y
+            clean = self._physics.signals(x, y)
             self.signals.add(clean, clean)
 
     def drop_sums(self) -> None:
@@ -77,7 +67,7 @@ class Collection:
 
     def _admit(self, shapes: Shapes) -> None:
         known = self.shapes = self.shapes or shapes
-        if not same_sizes(known, shapes):
+        if not known.matches(shapes):
             raise LinbenchError(
                 f"These samples map {shapes.inputs} to {shapes.targets}, but earlier ones mapped "
                 f"{known.inputs} to {known.targets}. A linear map needs one size throughout."
@@ -97,7 +87,8 @@ class Collection:
     def gathered(self, in_turn: InTurn) -> "Collection":
         """What all processes hold together. Each of them must call this."""
         facts = {
-            "counts": np.array([self.count, self.weights_vary, self.sums is not None]),
+            "counts": np.array([self.count, self.weights_vary, self.autoencodes]),
+            "has_sums": np.array([self.sums is not None]),
             "fingerprints": np.concatenate(self.fingerprints),
         }
         if self.shapes is not None:
@@ -106,10 +97,9 @@ class Collection:
             facts["weights"] = self.fixed_weights[None]
         everyone = list(in_turn(facts))
         whole = Collection(self.sample.capacity * len(everyone))
-        if self.sums and all(each["counts"][2] for each in everyone):
+        if self.sums and all(each["has_sums"][0] for each in everyone):
             sums = Scatter(self.sums.budget, self.sums.for_tuning)
             whole = Collection(whole.sample.capacity, sums, self._physics)
-        whole.last_dense = self.last_dense
         for each in everyone:
             whole._merge_facts(each)
         failures = []
@@ -127,17 +117,13 @@ class Collection:
         return whole
 
     def _merge_facts(self, facts: State) -> None:
-        count, weights_vary, _ = facts["counts"].tolist()
+        count, weights_vary, autoencodes = facts["counts"].tolist()
         if count:
             self._admit(
                 Shapes(*(tuple(facts[name].tolist()) for name in ("inputs", "targets", "main")))
             )
             self.weights_vary |= bool(weights_vary)
+            self.autoencodes &= bool(autoencodes)
             self._note_weights(facts.get("weights"))
             self.fingerprints.append(facts["fingerprints"])
             self.count += count
-
-
-def same_sizes(a: Shapes, b: Shapes) -> bool:
-    sizes = [[math.prod(shape) for shape in vars(each).values()] for each in (a, b)]
-    return sizes[0] == sizes[1]

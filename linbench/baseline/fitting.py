@@ -1,19 +1,20 @@
 """Fit the optimal map to pairs held in memory."""
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 
-from linbench.baseline.collection import Collection
-from linbench.baseline.memory import Budget
-from linbench.baseline.model import LinearBaseline
-from linbench.baseline.pairs import chunks
-from linbench.baseline.problem import problem_from_samples
-from linbench.baseline.recipe import FormName, Recipe
-from linbench.baseline.samples import EPS64, Samples, as_pair, check_finite, check_rank, masked
-from linbench.baseline.scatter import Scatter
-from linbench.baseline.solver import Ridge, Solver, output_weights, problem_of
+from linbench.baseline.core.chunks import chunks
+from linbench.baseline.core.samples import EPS64, Samples, as_pair, check_finite, check_rank, masked
+from linbench.baseline.exact.problem import problem_from_samples
+from linbench.baseline.exact.scatter import Scatter
+from linbench.baseline.exact.solver import Ridge, Solver, output_weights, problem_of
+from linbench.baseline.fitter import BaselineFitter
+from linbench.baseline.maps.model import LinearBaseline
+from linbench.baseline.options import FitOptions, FormName
 from linbench.errors import LinbenchError
+from linbench.memory import Budget
 
 
 def fit(
@@ -40,9 +41,9 @@ def fit(
         rank: None keeps every rank that the data supports.
         affine: whether there is a bias b.
         form: "dense" is the paper's map. "auto" also tries convolutions, shared maps and other
-            forms, at `rank` or lower, and gives the one that does best on held-out samples.
+            forms, at `rank` or lower, and blends those that do best on held-out samples.
         val: the samples that choose the form: inputs, (inputs, targets) or (inputs, targets,
-            mask). Without it, the last fifth of the samples choose, and all are then fitted.
+            mask). Without it, samples are held out in turn, and all are then fitted.
         ridge: added to the diagonal of the inputs' second moment. The default, 0, gives the exact
             optimum on the training pairs; "auto" estimates the best value for held-out data.
             A number implies the dense form.
@@ -58,14 +59,14 @@ def fit(
         1
     """
     ridge = ridge if ridge is not None else "auto" if form == "auto" else 0.0
-    recipe = Recipe.checked(affine, ridge, None, None, None, memory_gb, form)
+    options = FitOptions.checked(affine, ridge, None, None, None, memory_gb, form)
     if precision not in ("float64", "float32"):
         raise LinbenchError(f"The precision is {precision!r}. Pass 'float64' or 'float32'.")
     x, y = as_pair(inputs, targets)
-    if val is not None and recipe.form == "dense":
+    if val is not None and options.form == "dense":
         raise LinbenchError("val= chooses among forms. Pass form='auto' and no ridge, or drop it.")
-    if recipe.form == "auto" or mask is not None:
-        return _fit_forms(recipe, x, y, rank, val, weights, mask)
+    if options.form == "auto" or mask is not None:
+        return _fit_forms(options, x, y, rank, val, weights, mask)
     budget = Budget(memory_gb)
     problem = problem_of(x, y, rank, Scatter(budget, ridge == "auto", getattr(np, precision)))
     # Float64 data can hold directions too faint to survive squaring; an SVD still finds them.
@@ -77,22 +78,26 @@ def fit(
 
 
 def _fit_forms(
-    recipe: Recipe, x: Samples, y: Samples, rank: int | None, val: Any, weights: Any, mask: Any
+    options: FitOptions, x: Samples, y: Samples, rank: int | None, val: Any, weights: Any, mask: Any
 ) -> LinearBaseline:
     most = min(x.rows.shape[1], y.rows.shape[1])
     check_rank(most if rank is None else rank, most)
     usual = None if weights is None else output_weights(weights, y.shape).astype(np.float32)
-    pairs, held_out = recipe.collection(), None
-    recipe.make_room(pairs, x, y, rank or most, len(x.rows))
-    _collect(pairs, x, y, mask, usual)
+    fitter = BaselineFitter(options, map_only=True)
+    fitter.make_room(x, y, rank or most, len(x.rows))
+    for batch in _batches(x, y, mask, usual):
+        fitter.update(*batch)
     if val is not None:
         parts = [*(val if isinstance(val, tuple | list) else [val]), None, None]
-        held_out = Collection.held_out(recipe.budget, pairs.shapes)
-        _collect(held_out, *as_pair(parts[0], parts[1]), parts[2], usual)
-    return recipe.solve(pairs, held_out, rank or most).held_out
+        for batch in _batches(*as_pair(parts[0], parts[1]), parts[2], usual):
+            fitter.update_validation(*batch)
+    return fitter.solve(rank or most).held_out
 
 
-def _collect(into: Collection, x: Samples, y: Samples, mask: Any, usual: np.ndarray | None) -> None:
+def _batches(
+    x: Samples, y: Samples, mask: Any, usual: np.ndarray | None
+) -> Iterator[tuple[Samples, Samples, np.ndarray | None]]:
+    """Checked pairs, with the mask times the outputs' `usual` weights."""
     y, weights = masked(y, mask)
     check_finite(x, y)
     if usual is not None:
@@ -102,4 +107,4 @@ def _collect(into: Collection, x: Samples, y: Samples, mask: Any, usual: np.ndar
     for part in chunks(*x.rows.shape):
         inputs = x._replace(rows=x.rows[part])
         targets = y._replace(rows=inputs.rows if y.rows is x.rows else y.rows[part])
-        into.add(inputs, targets, None if weights is None else weights[part].copy())
+        yield inputs, targets, None if weights is None else weights[part].copy()

@@ -15,10 +15,9 @@ from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 from xxhash import xxh3_64_hexdigest
 
-from linbench.callback.checkpoint import State, as_bytes, as_tensor
+from linbench.callback.checkpoint import ALWAYS_INLINE, State, as_bytes, as_tensor
 from linbench.storage import atomic_path
 
-_ALWAYS_INLINE = 2**20  # bytes
 _TAIL = 2**20  # a checkpoint is a zip file, which ends with a checksum of each tensor
 
 
@@ -35,7 +34,7 @@ class SideFiles:
         """For the checkpoint being saved. A baseline larger than the weights becomes a file."""
         self.tidy(trainer)
         weights = sum(p.numel() * p.element_size() for p in trainer.lightning_module.parameters())
-        if len(state["content"]) <= max(weights, _ALWAYS_INLINE):
+        if len(state["content"]) <= max(weights, ALWAYS_INLINE):
             return state
         folder = getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
         slim = _naming_file(state, str(folder))

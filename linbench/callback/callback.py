@@ -11,10 +11,7 @@ import pytorch_lightning
 import torch
 from typing_extensions import override
 
-from linbench.baseline.model import LinearBaseline, load
-from linbench.baseline.recipe import FormName, Recipe
-from linbench.baseline.samples import check_rank
-from linbench.baseline.solver import Ridge
+from linbench.baseline import FitOptions, FormName, LinearBaseline, Ridge, check_rank, load
 from linbench.callback import beside, loop, monitors, spawning, voice
 from linbench.callback.copying import Portable, is_anonymous
 from linbench.callback.fits import Fits
@@ -104,8 +101,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if is_anonymous(operator):
             operator = Portable("operator", operator)
         self._pair, self._predict = Portable("pair", pair), Portable("predict", predict)
-        recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
-        self._recipe = replace(recipe, verbose=verbose)
+        options = FitOptions.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
+        self._options = replace(options, verbose=verbose)
         if baseline is not None and not isinstance(baseline, LinearBaseline):
             baseline = load(baseline)
         self._given, self._rank, self._block_size = baseline, rank, checked_block_size(block_size)
@@ -369,7 +366,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._observer = self._new_observer()
         self._loader_groups: dict[int, LoaderGroups] = {}
         self._scored_weights = torch.empty(0)  # a sample of them, from the latest evaluation
-        self._fits = Fits(partial(Comparison, self._recipe, self._given))
+        self._fits = Fits(partial(Comparison, self._options, self._given))
         self._address = address or spawning.new_address(self._fits)
 
     def _new_observer(self) -> Observer:

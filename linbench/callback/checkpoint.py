@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from xxhash import xxh3_64_hexdigest
 
-from linbench.baseline.model import LinearBaseline, from_state, load
-from linbench.baseline.recipe import Baselines
+from linbench.baseline import Baselines, baselines_to_bytes, from_state, load_baselines
 from linbench.errors import LinbenchError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+ALWAYS_INLINE = 2**20  # bytes up to which a baseline stays inside its checkpoint
 
 State = dict[str, Any]
 
 
 def to_checkpoint(baselines: Baselines, units: str | None) -> State:
-    """The baseline is held as the bytes of its file.
+    """The baseline is held as the bytes of its file, with what a later test needs if that fits.
 
     Loading moves every tensor of a checkpoint to one device, and some devices have no float64.
     """
-    content = _to_bytes(baselines.held_out)
+    content = baselines_to_bytes(baselines, ALWAYS_INLINE)
     return {
         "version": FORMAT_VERSION,
         "rank": baselines.rank,
@@ -34,19 +34,19 @@ def to_checkpoint(baselines: Baselines, units: str | None) -> State:
 
 
 def from_checkpoint(state: State) -> tuple[Baselines, str | None]:
-    if state["version"] not in (1, FORMAT_VERSION):
+    if state["version"] not in range(1, FORMAT_VERSION + 1):
         raise LinbenchError(
             f"The checkpoint's baseline has format version {state['version']}, and this release "
             f"reads up to version {FORMAT_VERSION}. Upgrade linbench."
         )
+    rank, floor = state["rank"], state["floor_mse"]
     if "tensors" in state:  # version 1
         baseline = from_state(state["header"], state["tensors"]).cpu()
-    elif "content" in state:
-        baseline = _from_bytes(as_bytes(state["content"]))
-    else:
+        return Baselines(baseline, rank, floor, fingerprints=None), state["units"]
+    if "content" not in state:
         name = Path(state["file"]).name
         raise LinbenchError(f"The checkpoint's baseline is missing. Put {name} beside it.")
-    return Baselines(baseline, state["rank"], state["floor_mse"]), state["units"]
+    return _from_bytes(as_bytes(state["content"]), rank, floor), state["units"]
 
 
 def as_tensor(content: bytes) -> torch.Tensor:
@@ -57,17 +57,11 @@ def as_bytes(content: torch.Tensor) -> bytes:
     return content.cpu().numpy().tobytes()
 
 
-def _to_bytes(baseline: LinearBaseline) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        baseline.save(path := Path(folder, "baseline.safetensors"))
-        return path.read_bytes()
-
-
-def _from_bytes(content: bytes) -> LinearBaseline:
+def _from_bytes(content: bytes, rank: int, floor_mse: float | None) -> Baselines:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "baseline.safetensors")).write_bytes(content)
         try:
-            return load(path)
+            return load_baselines(path, rank, floor_mse)
         except LinbenchError as error:
             reason = str(error).replace(str(path), "its file")
             raise LinbenchError(f"The checkpoint's baseline cannot be used: {reason}") from error

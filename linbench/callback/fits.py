@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
 
-from linbench.baseline.recipe import Baselines
+from linbench.baseline import Baselines
 from linbench.callback import checkpoint
 from linbench.callback.beside import SideFiles
 from linbench.callback.checkpoint import State

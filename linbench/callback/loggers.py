@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from linbench.baseline.model import LinearBaseline
-from linbench.baseline.recipe import Baselines
+from linbench.baseline import Baselines, LinearBaseline
 from linbench.callback.loop import logging_step
 from linbench.comparison import wording
 from linbench.comparison.report import Report

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from linbench.baseline.pairs import Shapes
+from linbench.baseline import Shapes
 
 _CHANNELS = 32  # an axis of a field that is longer than this is not taken for them
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from linbench.baseline.recipe import Baselines
+from linbench.baseline import Baselines
 
 _NAMED = 5
 
@@ -21,6 +21,15 @@ def simpler_maps(
         "training samples or unlike ones. The gap flatters the model."
         for rival, mse in rivals.items()
         if mse < limit
+    )
+
+
+def training_unknown(baselines: Baselines, split: str) -> tuple[str, ...]:
+    if baselines.fingerprints is not None:
+        return ()
+    return (
+        f"linbench cannot tell whether {split} samples also occur in training, because the "
+        "checkpoint holds no record of the training samples.",
     )
 
 

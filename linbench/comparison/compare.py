@@ -9,15 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.recipe import FormName, Recipe
-from linbench.baseline.samples import as_pair, check_finite, check_rank
-from linbench.baseline.solver import Ridge
+from linbench.baseline import FitOptions, FormName, Ridge, as_pair, check_finite, check_rank
 from linbench.comparison import sandbox
 from linbench.comparison.given import Given, Occasion, given_pair
 from linbench.comparison.groups import Labeller
 from linbench.comparison.near_copies import TRAINING_ROWS, InputSample, near_copies
 from linbench.comparison.observation import Pair, checked_rank
-from linbench.comparison.pairs import TrainingPairs, ValidationPairs
+from linbench.comparison.pairs import TrainingPairs
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 from linbench.comparison.subjects import subject_of
@@ -58,7 +56,7 @@ def compare(
         train, test: Each an array (to autoencode), a tuple (inputs, targets) of arrays, or a
             `DataLoader` or other iterable of batches in one of those two forms. A boolean mask
             of the targets that count may follow the targets. That of a `split()` is found unasked.
-        val: Likewise. It chooses the baseline's form. Without it, the last fifth of `train` does.
+        val: Likewise. It chooses the baseline's form. Without it, parts of `train` do.
         groups: An id for each test sample, such as its trajectory or patient; or a function that
             gives them for a batch. The interval then resamples whole groups. The splits and
             loaders of linbench's DataModules bring their own.
@@ -74,7 +72,7 @@ def compare(
         check_rank(rank)
     block_size = checked_block_size(block_size)
     batch_size = whole_number("batch_size", batch_size, 1)
-    recipe = Recipe.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
+    options = FitOptions.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
     subject = subject_of(model, predict, test)
     if groups is not None and block_size is not None:
         raise LinbenchError("Pass groups= or block_size=, not both.")
@@ -83,14 +81,14 @@ def compare(
         batches = _batches(train, "train", pair, batch_size)
         first = subject.observe(next(batches), measure_rank=rank is None)
         rank = checked_rank(rank, first)
-        pairs, choosers = TrainingPairs(recipe, rank), ValidationPairs(recipe, first.sizes)
+        pairs = TrainingPairs(options, rank)
         pairs.check(first, _length(train) or len(first.inputs))
         for seen in chain([first], map(subject.observe, batches)):
             pairs.add(seen)
             inputs.add(seen)
         for given in [] if val is None else _batches(val, "val", pair, batch_size):
-            choosers.add(subject.observe(given))
-        scorer = Scorer(recipe.solve(pairs.gathered(), choosers.gathered(), rank))
+            pairs.add_validation(subject.observe(given))
+        scorer = Scorer(pairs.solve(rank))
         labels = Labeller(groups, test, unasked=block_size is None)
         for given in _batches(labels.data, "test", pair, batch_size):
             codes = labels.next(given.occasion.batch, len(given.seen.inputs))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
-from linbench.baseline.recipe import Baselines
+from linbench.baseline import Baselines
 from linbench.comparison.observation import Observation
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.loaders import UnrollingLoaders

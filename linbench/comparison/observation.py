@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from linbench.baseline.pairs import Shapes
-from linbench.baseline.samples import as_pair, check_rank
+from linbench.baseline import Shapes, as_pair, check_rank
 from linbench.errors import LinbenchError
 from linbench.tracing.probes.probe import Probe
 from linbench.tracing.probes.receptive_field import LAST_STEP, NO_COPIES

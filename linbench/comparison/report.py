@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from linbench.baseline.model import DENSE, first_rank_within
+from linbench.baseline import DENSE, first_rank_within
 from linbench.comparison import display, wording
 from linbench.metrics.bootstrap import gap_interval, interval_note
 from linbench.metrics.verdict import TIE, Verdict, is_conclusive, verdict_of

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.samples import EPS32
+from linbench.baseline import EPS32
 from linbench.comparison.linear_part import ANCHORS, linear_part
 from linbench.comparison.observation import Observation
 from linbench.errors import ProbeError

@@ -4,11 +4,10 @@ from copy import deepcopy
 from dataclasses import replace
 from enum import Enum, auto
 
-from linbench.baseline.model import LinearBaseline
-from linbench.baseline.recipe import Baselines, Recipe
+from linbench.baseline import Baselines, FitOptions, LinearBaseline
 from linbench.comparison.evaluation import Evaluation
 from linbench.comparison.observation import Observation
-from linbench.comparison.pairs import TrainingPairs, ValidationPairs
+from linbench.comparison.pairs import TrainingPairs
 from linbench.comparison.report import Report
 from linbench.comparison.schedule import Position, Schedule
 from linbench.comparison.team import ALONE, Team
@@ -30,7 +29,7 @@ class Comparison:
     Processes exchange data only in the methods that say so, which all of them must reach.
     """
 
-    def __init__(self, recipe: Recipe, given: LinearBaseline | None) -> None:
+    def __init__(self, options: FitOptions, given: LinearBaseline | None) -> None:
         self.team: Team = ALONE
         self.rank: int | None = None
         self.units: str | None = None
@@ -38,12 +37,12 @@ class Comparison:
         self.baselines: Baselines | None = None
         self.evaluation = Evaluation(ALONE)  # under way, or else the last one
         self.scored = self.evaluation  # the last that ended
-        self._recipe = recipe
+        self._options = options
         self._given = None if given is None else deepcopy(given).cpu().double()
         self._state, self._schedule = _State.COLLECTING, Schedule()
         self._rehearsed: list[tuple[tuple[int, int], int | None]] = []  # sizes and ranks
         self._sizes: tuple[int, int] | None = None  # of the samples that the rank is measured on
-        self._validation: ValidationPairs | None = None
+        self._validated = False  # whether a validation has given the pairs that choose the form
         self._choosing = False  # this evaluation's batches wait for the baseline that they choose
         self._notes: tuple[str, ...] = ()
         self.warnings: list[str] = []  # for the caller to pass on
@@ -59,7 +58,7 @@ class Comparison:
 
     def retire(self) -> None:
         """Keep the baseline, and free the pairs."""
-        self.pairs = self._validation = None
+        self.pairs, self._validated = None, False
 
     def add_note(self, note: str) -> None:
         for loader, report in self.reports.items():
@@ -106,11 +105,11 @@ class Comparison:
             *(rank for sizes, rank in self._rehearsed if sizes == self._sizes),
         ]:
             self._take_rank(rank)
-        pairs = TrainingPairs(self._recipe, self.rank or 1, self.team)
+        pairs = TrainingPairs(self._options, self.rank or 1, self.team)
         if self._given is None and len((sound := first.finite()).inputs):
             pairs.check(sound, expected)
         self.pairs = pairs
-        self._schedule.costly = self._recipe.form == "auto" and max(self._sizes) > _SMALL
+        self._schedule.costly = self._options.form == "auto" and max(self._sizes) > _SMALL
 
     def add_training(self, seen: Observation, batch_idx: int) -> None:
         assert self.pairs is not None
@@ -137,11 +136,9 @@ class Comparison:
         if faults:
             return self._break()
         # After a resume, the stored baseline stands until there are as many pairs as it had.
-        chooses = validating and self._validation is None and self._recipe.form == "auto"
+        chooses = validating and not self._validated and self._options.form == "auto"
         if chooses and count >= max(self._schedule.used, 1):
-            assert self._sizes is not None
-            self._validation = ValidationPairs(self._recipe, self._sizes, self.team)
-            self._choosing = True
+            self._validated = self._choosing = True
         elif count and (self._outranked or self._schedule.is_due(count, position)):
             self._solve()
         self._schedule.seen = count
@@ -151,11 +148,9 @@ class Comparison:
 
     def _solve(self) -> None:
         assert self.pairs is not None
-        pairs = self.pairs.gathered()
-        val = self._validation.gathered() if self._validation else None
-        self.baselines = self._recipe.solve(pairs, val, self.rank or 1)
-        self.pairs.drop_what_lost(self.baselines)
-        self._schedule.used, self._notes = pairs.count, tuple(self.pairs.notes)
+        self.baselines = self.pairs.solve(self.rank or 1)
+        self._schedule.used = self.team.sum(self.pairs.count)[0]
+        self._notes = tuple(self.pairs.notes)
 
     def choose(self, *, ended: bool) -> None:
         """Solve for the batches that wait, once there are enough. If `ended`, it exchanges data."""
@@ -206,13 +201,13 @@ class Comparison:
             self._solve()
 
     def add_evaluation(self, seen: Observation, loader: int) -> None:
-        if self._choosing and self._validation is not None:
-            self._recipe.budget.require(
+        if self._choosing and self.pairs is not None:
+            self._options.budget.require(
                 self.evaluation.waiting_bytes / 8, "Holding the first validation"
             )
             self.evaluation.add(seen, loader, None)
             if loader == 0:
-                self._validation.add(seen.finite())
+                self.pairs.add_validation(seen.finite())
         elif self.baselines is not None:
             self.evaluation.add(seen, loader, self.baselines)
 

@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 from xxhash import xxh3_128_digest
 
-from linbench.baseline.recipe import Baselines
-from linbench.baseline.resizing import Resized
-from linbench.baseline.samples import EPS64, among, as_pair, fingerprints
+from linbench.baseline import EPS64, Baselines, Resized, among, as_pair, fingerprints, same_layout
 from linbench.comparison import cautions, rival
 from linbench.comparison.breakdown import Axes, axes_of
 from linbench.comparison.near_copies import HELD_OUT_ROWS, InputSample
@@ -129,7 +127,13 @@ class Scorer:
 
     def _baseline_on(self, seen: Observation) -> _Known:
         wide, dense = seen.inputs.double(), self.baselines.dense
-        resized, baseline = self._resized_for(seen), self._tally(self._predict(seen), seen)
+        resized = self._resized_for(seen)
+        if resized:
+            level = self.baselines.held_out.target_mean.mean().expand(seen.targets.shape)
+            curve_sum = self._tally(level, seen).squared.sum(keepdims=True)
+            predictions = self._predict(seen)
+        else:
+            curve_sum, predictions = self._curve_sum_and_predictions(seen, wide)
         absent = np.full(len(wide), np.nan)
         weights = (
             None if seen.weights is None else seen.weights.double().reshape(len(wide), -1).numpy()
@@ -142,14 +146,13 @@ class Scorer:
             np.full(len(wide), y.rows.shape[1]) if weights is None else weights.sum(axis=1),
             among(fingerprints(x.rows, y.rows), self.baselines.fingerprints),
         )
-        if resized:
-            level = self.baselines.held_out.target_mean.mean().expand(seen.targets.shape)
-            return _Known(
-                baseline, others, self._tally(level, seen).squared.sum(keepdims=True), resized.note
-            )
-        return _Known(baseline, others, self._curve_sum(seen, wide), None)
+        note = resized.note if resized else None
+        return _Known(self._tally(predictions, seen), others, curve_sum, note)
 
-    def _curve_sum(self, seen: Observation, wide: Tensor) -> np.ndarray:
+    def _curve_sum_and_predictions(
+        self, seen: Observation, wide: Tensor
+    ) -> tuple[np.ndarray, Tensor]:
+        """Both come from one pass through the baseline."""
         every_rank, mask = self.baselines.every_rank, seen.weights
         if seen.scale is not None:
             mask = seen.scale.double().square() * (1 if mask is None else mask)
@@ -157,9 +160,12 @@ class Scorer:
             mask = torch.ones_like(seen.targets)
         total = seen.targets.numel() if mask is None else float(mask.sum(dtype=torch.float64))
         if self._given_curve is not None or not total:
-            return np.zeros(every_rank.rank + 1)
+            return np.zeros(every_rank.rank + 1), self._predict(seen)
         wanted = wide if seen.targets is seen.inputs else seen.targets.double()
-        return total * every_rank.rank_curve(wide, wanted, mask=mask)
+        curve, predictions = every_rank.curve_and_predictions(
+            wide, wanted, self.baselines.rank, mask=mask
+        )
+        return total * curve, predictions
 
     def _predict(self, seen: Observation) -> Tensor:
         wide, resized = seen.inputs.double(), self._resized_for(seen)
@@ -173,8 +179,12 @@ class Scorer:
         if seen.inputs.shape[1:] not in self._resized:
             self._resized[seen.inputs.shape[1:]] = baseline.resized(seen.inputs)
         resized = self._resized[seen.inputs.shape[1:]]
-        sizes = len(baseline.input_mean), len(baseline.target_mean)
-        if resized.output_shape != shapes.targets if resized else sizes != seen.sizes:
+        if resized:
+            fits = resized.output_shape == shapes.targets
+        else:
+            fits = same_layout(shapes.inputs, baseline.input_shape)
+            fits &= same_layout(shapes.targets, baseline.output_shape)
+        if not fits:
             raise LinbenchError(
                 f"These samples map {shapes.inputs} to {shapes.targets}, but the baseline maps "
                 f"{baseline.input_shape} to {baseline.output_shape}. Only a convolution, a shared "
@@ -215,6 +225,7 @@ class Scorer:
         limit = 0.98 * rows.baseline.mean() - rounding
         notes += cautions.simpler_maps(self.baselines, curve, rows.identity.mean(), limit)
         notes += cautions.seen_in_training(repeated, len(rows.weight), split)
+        notes += cautions.training_unknown(self.baselines, split)
         baseline, dense = self.baselines.held_out, float(rows.dense.mean())
         return Report(
             split=split,

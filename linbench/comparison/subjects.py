@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import RandomSampler
 from typing_extensions import override
 
-from linbench.baseline.samples import as_samples
+from linbench.baseline import as_samples
 from linbench.comparison import sandbox
 from linbench.comparison.given import Given
 from linbench.comparison.observation import Observation

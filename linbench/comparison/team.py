@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import distributed
 
-from linbench.baseline.gather import gather, in_turn
+from linbench.processes import gather, in_turn
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from linbench.baseline.model import DENSE
+from linbench.baseline import DENSE
 from linbench.metrics.verdict import EQUIVALENT, INCONCLUSIVE, verdict_word
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, RandomSampler
 from typing_extensions import override
 
-from linbench.baseline.memory import total_memory
 from linbench.errors import LinbenchError, whole_number
+from linbench.memory import total_memory
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

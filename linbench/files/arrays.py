@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from linbench.baseline.memory import total_memory
 from linbench.errors import LinbenchError, import_extra
 from linbench.files import selection
 from linbench.files.formats import format_of
@@ -20,6 +19,7 @@ from linbench.files.selection import Size, SizeCheck
 from linbench.files.sheets import is_workbook
 from linbench.files.stored import Stored
 from linbench.files.tables import existing, read_table
+from linbench.memory import total_memory
 from linbench.storage import PathLike
 
 # Each is imported when it is needed, with the library that it rests on.

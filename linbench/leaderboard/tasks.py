@@ -25,7 +25,7 @@ class Task:
     data: Callable[..., Any]  # takes data_dir=, and gives a DataModule
     rank: int
     epochs: int
-    version: int = 2  # 1 was judged against the dense map alone
+    version: int = 3  # 1 was judged against the dense map alone, and 2 against one single form
     description: str = ""
     credit: str = ""  # who made the data, and its licence
     block_size: int | None = None

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from typing_extensions import override
 
-from linbench.baseline.gather import gather
+from linbench.processes import gather
 
 
 class Tally(NamedTuple):

@@ -5,7 +5,9 @@ from sklearn.decomposition import PCA
 
 import linbench
 from linbench import LinbenchError
-from linbench.baseline import linalg, routes
+from linbench.baseline import settings
+from linbench.baseline.core import linalg
+from linbench.baseline.exact import routes
 from tests.reference import assert_close, from_pairs, pairs
 
 SHAPES = [(60, 8, 5), (20, 50, 30), (3000, 12, 40), (1500, 260, 250), (240, 400, 300), (9, 1, 1)]
@@ -45,7 +47,7 @@ def test_random_rank_deficient_problems(seed):
 @pytest.mark.parametrize("shape", [(300, 400, 350), (1500, 200, 300)])
 @pytest.mark.parametrize("case", ["ridge", "exact", "singular", "flat", "autoencode"])
 def test_the_iterative_route_reaches_the_optimum(monkeypatch, shape, case):
-    monkeypatch.setattr(linalg, "LARGE", 100)
+    monkeypatch.setattr(settings, "LARGE", 100)
     calls = []
     iterate = linalg.iterate
     monkeypatch.setattr(linalg, "iterate", lambda *a: calls.append(1) or iterate(*a))
@@ -69,7 +71,7 @@ def test_one_factor_gives_the_exact_map_at_a_given_ridge(shape, data_rank):
 
 
 def test_iteration_ends_on_targets_of_exactly_low_rank(monkeypatch):
-    monkeypatch.setattr(linalg, "LARGE", 100)
+    monkeypatch.setattr(settings, "LARGE", 100)
     x, y = pairs(1, 300, 400, 3)
     y = y @ np.random.default_rng(0).normal(size=(3, 200))
     assert_close(linbench.fit(x, y, rank=10).matrix, from_pairs(x, y, 10)[0], 1e-6)

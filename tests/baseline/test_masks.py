@@ -34,6 +34,17 @@ def test_gaps_in_a_table(form, missing):
     assert planted.mse(baseline(x[500:]), y[500:]) < 1.03 * planted.mse(best(x[500:]), y[500:])
 
 
+@pytest.mark.parametrize("form", ["dense", "auto"])
+@pytest.mark.parametrize("by_sample", [False, True])
+def test_the_training_error_is_over_the_targets_that_count(form, by_sample):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 6))
+    y = x @ rng.normal(size=(6, 4)) + rng.normal(size=(300, 4))
+    mask = rng.exponential(size=(300, 1)) ** 3 if by_sample else rng.random((300, 4)) < 0.4
+    baseline = linbench.fit(x, y, mask=mask, form=form)
+    assert baseline.train_mse == pytest.approx(weighted_mse(baseline(x), y, mask), rel=1e-5)
+
+
 MASKS = {
     "blind spots": lambda rng, shape: rng.random(shape) < 0.03,
     "clouds": lambda rng, shape: rng.random(shape) < 0.7,

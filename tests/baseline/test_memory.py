@@ -3,7 +3,7 @@
 import psutil
 import pytest
 
-from linbench.baseline import memory
+from linbench import memory
 
 MACHINE = psutil.virtual_memory().total
 

@@ -6,10 +6,11 @@ import torch
 from scipy.fft import dctn
 
 import linbench
-from linbench.baseline.cosine import cosine
-from linbench.baseline.order import time_order
-from linbench.baseline.pairs import Pairs, Shapes
-from linbench.baseline.reservoir import Batch, Reservoir
+from linbench.baseline import Shapes, pair_hashes
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.core.reservoir import Reservoir
+from linbench.baseline.core.timeline import find_timeline
+from linbench.baseline.core.transforms import cosine, hartley
 from tests.baseline import planted
 from tests.reference import assert_close
 
@@ -23,14 +24,31 @@ def test_the_cosine_transform(shape):
     assert cosine(modes[:0], (1, 2), inverse=True).shape == (0, *shape[1:])
 
 
-@pytest.mark.parametrize("size", [1, 7, 1000])
-def test_the_sample_depends_on_neither_order_nor_batches(size):
-    rng = np.random.default_rng(0)
-    keys, rows = rng.integers(2**64, size=1000, dtype=np.uint64), rng.normal(size=(1000, 5))
-    reservoir = Reservoir(capacity=100 * 40)
-    for part in np.array_split(np.random.default_rng(size).permutation(1000), size):
-        reservoir.add(Batch(keys[part], part, same := rows[part], same, None))
-    assert np.array_equal(reservoir.whole().inputs, rows[np.argsort(keys)[:100]])
+def test_the_hartley_transform_is_its_own_inverse():
+    values = np.random.default_rng(0).normal(size=(2, 6, 7))
+    modes, expected = hartley(torch.tensor(values), (1, 2)), np.fft.fft2(values, norm="ortho")
+    assert_close(modes, expected.real - expected.imag, 1e-12)
+    assert_close(hartley(modes, (1, 2)), values, 1e-12)
+
+
+def sampled(rows, batches, seed):
+    """100 of the rows, which come shuffled and in so many batches."""
+    reservoir = Reservoir(capacity=100 * rows[0].nbytes)
+    for part in np.array_split(np.random.default_rng(seed).permutation(len(rows)), batches):
+        batch = rows[part]
+        reservoir.add(pair_hashes(batch, batch), batch, batch)
+    return reservoir.whole().inputs
+
+
+@pytest.mark.parametrize("batches", [7, 1000])
+@pytest.mark.parametrize("blank", [0, 300])
+def test_the_sample_depends_on_neither_order_nor_batches(batches, blank):
+    rows = np.random.default_rng(0).normal(size=(1000, 5))
+    rows[:blank] = 0
+    sample = sampled(rows, batches, seed=batches)
+    assert np.array_equal(sample, sampled(rows, 1, seed=0))
+    assert len(sample) == 100
+    assert np.sum(~sample.any(axis=1)) == pytest.approx(blank / 10, abs=12)
 
 
 def windows(series, lookback, horizon, stride=1):
@@ -47,14 +65,14 @@ def test_shuffled_windows_are_put_back_in_order(lookback, stride, channels):
     shuffled = rng.permutation(len(x))
     rows = (torch.tensor(side[shuffled]).flatten(1) for side in (x, y))
     pairs = Pairs(*rows, Shapes(x.shape[1:], y.shape[1:], x.shape[1:]))
-    order, overlap, _ = time_order(pairs)
+    order, overlap, _ = find_timeline(pairs)
     assert np.array_equal(shuffled[order], np.arange(len(x)))
-    assert overlap == (1 if lookback == 1 else (lookback + 4) / stride)
+    assert overlap == (1 if lookback == 1 else max(4 / stride, 1))
 
 
 def test_independent_samples_have_no_order():
     x = torch.randn(100, 24)
-    assert time_order(Pairs(x, x + 1, Shapes((6, 4), (6, 4), (6, 4)))) is None
+    assert find_timeline(Pairs(x, x + 1, Shapes((6, 4), (6, 4), (6, 4)))) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

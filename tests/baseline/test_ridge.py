@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import linbench
-from linbench.baseline import linalg, routes
+from linbench.baseline import settings
+from linbench.baseline.exact import routes
 from linbench.data import MedMNISTDataModule
 from tests.reference import assert_close, pairs
 
@@ -55,7 +56,7 @@ def test_auto_on_the_iterative_route(monkeypatch, shape):
     n, p, q = shape
     train, test = split(*pairs(0, n + 1000, p, q, noise=3.0), n)
     exact = linbench.fit(*train, rank=10, ridge="auto")
-    monkeypatch.setattr(linalg, "LARGE", 100)
+    monkeypatch.setattr(settings, "LARGE", 100)
     iterated = linbench.fit(*train, rank=10, ridge="auto")
     assert iterated.ridge != exact.ridge
     assert held_out(iterated, *test) == pytest.approx(held_out(exact, *test), rel=0.005)
@@ -107,7 +108,7 @@ def test_a_factor_finds_the_whole_map_that_a_decomposition_finds(monkeypatch, sh
     n, p, q = shape
     train, test = split(*pairs(0, n + 1000, p, q, noise=noise), n)
     exact = linbench.fit(*train, ridge="auto")
-    monkeypatch.setattr(linalg, "LARGE", 100)
+    monkeypatch.setattr(settings, "LARGE", 100)
     factored = linbench.fit(*train, ridge="auto")
     assert held_out(factored, *test) == pytest.approx(held_out(exact, *test), rel=0.002, abs=1e-14)
     assert factored.train_mse == pytest.approx(held_out(factored, *train), rel=1e-6, abs=1e-13)

@@ -1,6 +1,7 @@
 """Work that is skipped for speed leaves the baseline as it would have been."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,13 +9,11 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import linbench
-from linbench.baseline import recipe
-from linbench.baseline.forms import dense
-from linbench.baseline.forms.base import Data
-from linbench.baseline.forms.regression import Rows
-from linbench.baseline.memory import Budget
-from linbench.baseline.pairs import Pairs, Shapes
-from linbench.baseline.solver import memory_needed
+from linbench.baseline import Shapes, memory_needed, settings
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.selection import search
+from linbench.baseline.selection.folds import Fold
+from tests.baseline.planted import KINDS, mse
 from tests.reference import assert_close
 
 
@@ -24,56 +23,51 @@ def images(rng, count, side):
 
 @pytest.mark.parametrize("affine", [True, False])
 @pytest.mark.parametrize("seed", range(2))
-def test_an_autoencoders_moments_stand_in_for_its_samples(monkeypatch, seed, affine):
-    train, val = np.split(images(np.random.default_rng(seed), 1500, 8), [1200])
+def test_an_autoencoder_with_plenty_of_samples_needs_no_search(monkeypatch, seed, affine):
+    train, val, test = np.split(images(np.random.default_rng(seed), 6000, 8), [3200, 3500])
     options = {"rank": 12, "form": "auto", "val": val, "affine": affine}
-    summaries, summary = [], recipe._summary
-    monkeypatch.setattr(
-        recipe, "_summary", lambda *a: summaries.append(summary(*a)) or summaries[0]
-    )
     short = linbench.fit(train, **options)
-    monkeypatch.setattr(recipe, "_summary", lambda *a: None)
+    monkeypatch.setattr(settings, "PLENTY_PER_INPUT", np.inf)
     whole = linbench.fit(train, **options)
-    assert len(summaries[0]) < len(train)
-    assert short.forms == pytest.approx(whole.forms, rel=1e-9)
-    assert (short.form, short.samples) == (whole.form, 1200)
-    assert_close(short(val), whole(val), 1e-8)
+    assert (short.form, short.forms, len(whole.forms) > 1) == ("dense", {}, True)
+    assert mse(short(test), test) < 1.01 * mse(whole(test), test)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_bound_on_dense_forms_is_the_distance_from_the_targets_span(seed):
     rng = np.random.default_rng(seed)
-    known, new = np.split(rng.normal(size=(50, 100)), [30])
+    known, new = np.split(rng.normal(size=(50, 200)), [30])
     sides = [torch.tensor(rows) for rows in (np.tile(known, (3, 1)), new)]
-    train, val = (Pairs(rows + 1, rows, Shapes((100,), (100,), (100,))) for rows in sides)
+    train, val = (Pairs(rows + 1, rows, Shapes((200,), (200,), (200,))) for rows in sides)
     mean = known.mean(axis=0)
     mixes = np.linalg.lstsq((known - mean).T, (new - mean).T, rcond=1e-10)[0]
     expected = np.mean((mixes.T @ (known - mean) + mean - new) ** 2)
-    assert dense.least_error(Data.centred(train, val, 100, True, Budget())) == pytest.approx(
-        expected
-    )
+    fold = replace(Fold.centred(train, val, affine=True), weight=1.0)
+    assert search.dense_bound([fold]) == pytest.approx(expected)
 
 
-def test_dense_forms_that_cannot_win_are_not_tried(monkeypatch):
+def test_costly_dense_forms_that_cannot_win_are_not_tried(monkeypatch):
     rng = np.random.default_rng(0)
     clean = images(rng, 60, 24)
     noisy = clean + 0.05 * rng.normal(size=clean.shape)
     arguments = {"form": "auto", "val": (noisy[40:], clean[40:])}
-    short = linbench.fit(noisy[:40], clean[:40], **arguments)
-    monkeypatch.setattr(dense, "least_error", lambda data: 0)
     whole = linbench.fit(noisy[:40], clean[:40], **arguments)
+    monkeypatch.setattr(settings, "COSTLY_WORK", 0)
+    short = linbench.fit(noisy[:40], clean[:40], **arguments)
     skipped = whole.forms.keys() - short.forms.keys()
-    assert {form.split()[0] for form in skipped} == {"dense"}
-    assert "dense" in short.forms
+    assert {form[:5] for form in skipped} == {"dense"}
     assert_close(short(noisy[40:]), whole(noisy[40:]), 1e-12)
 
 
-@pytest.mark.parametrize("known", [3, 8])
-def test_sums_go_on_from_those_of_the_first_features(known):
-    x, y = map(torch.tensor, np.random.default_rng(0).normal(size=(2, 50, 8)))
-    sums = Rows(x).sums(y, Rows(x[:, :known]).sums(y))
-    assert_close(sums.xy, x.T @ y / 50)
-    assert sums.yy == pytest.approx(float(y.square().sum()) / 50)
+@pytest.mark.parametrize("kind", ["convolution", "fourier", "shared", "separable", "low_rank"])
+def test_a_quick_search_finds_what_a_full_one_does(monkeypatch, kind):
+    task = KINDS[kind](rng := np.random.default_rng(0))
+    train, val, test = (task.pairs(rng, count) for count in (4 * task.fewest, 100, 300))
+    errors = []
+    for work in (0, np.inf):
+        monkeypatch.setattr(settings, "SMALL_WORK", work)
+        errors.append(mse(linbench.fit(*train, form="auto", val=val)(test[0]), test[1]))
+    assert errors[0] == pytest.approx(errors[1], rel=0.01)
 
 
 @pytest.mark.parametrize("count", [300, 600])

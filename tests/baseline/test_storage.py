@@ -1,14 +1,23 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from safetensors.torch import save_file
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
 
 import linbench
 from linbench import LinbenchError
-from tests.reference import pairs
+from linbench.baseline.serialization import STORED
+from tests.reference import assert_close, pairs
+
+FORM_FILES = [
+    path
+    for path in sorted((Path(__file__).parents[1] / "stored").glob("forms-v*/*.safetensors"))
+    if path.stem != "expected"
+]
 
 
 def test_a_saved_map_comes_back_whole(tmp_path):
@@ -38,6 +47,29 @@ def test_format_version_2_opens():
         np.testing.assert_allclose(loaded(x), expected, atol=0.01)
 
 
+@pytest.mark.parametrize("path", FORM_FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_form_predicts_as_it_did_when_it_was_written(path):
+    stored = load_file(path.with_stem("expected"))
+    expected = {
+        key.split("/")[1]: v for key, v in stored.items() if key.startswith(f"{path.stem}/")
+    }
+    loaded, x = linbench.load(path), expected["inputs"]
+    loaded.save("again.safetensors")
+    for baseline in (loaded, linbench.load("again.safetensors")):
+        assert_close(baseline(x.double()), expected["predictions"], 1e-12)
+        assert_close(baseline.truncate(1)(x.double()), expected["rank-1"], 1e-12)
+        assert_close(baseline.rank_curve(x, expected["targets"]), expected["curve"], 1e-9)
+        if "other-inputs" in expected:
+            other = baseline(expected["other-inputs"].double())
+            assert_close(other, expected["other-predictions"], 1e-12)
+
+
+def test_every_part_that_a_file_may_hold_has_a_stored_sample():
+    headers = "".join(safe_open(path, "pt").metadata()["linbench"] for path in FORM_FILES)
+    assert set(re.findall(r'"part": "(\w+)"', headers)) == set(STORED)
+    assert all(getattr(kind, "stored_as", "View") == name for name, kind in STORED.items())
+
+
 def test_other_files_are_named(tmp_path):
     path = tmp_path / "map.safetensors"
     with pytest.raises(FileNotFoundError, match="no file"):
@@ -48,7 +80,7 @@ def test_other_files_are_named(tmp_path):
         (lambda: torch.save({}, path), "not a linbench baseline"),
         (lambda: save_file({"a": torch.ones(1)}, path), "not a linbench baseline"),
         (
-            lambda: save_file({"a": torch.ones(1)}, path, {"linbench": json.dumps({"version": 3})}),
+            lambda: save_file({"a": torch.ones(1)}, path, {"linbench": json.dumps({"version": 4})}),
             "upgrade",
         ),
     ]:

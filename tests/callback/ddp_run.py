@@ -9,8 +9,7 @@ import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch.nn import functional as F
 
-from linbench import OptimalBaselineCallback
-from linbench.baseline import gather
+from linbench import OptimalBaselineCallback, processes
 from tests.callback.support import TEST, TRAIN, VAL, System, autoencode, images, loader, trainer
 from tests.callback.test_trajectories import Logistic, single_steps, stacked
 from tests.comparison.hidden import Knows, splits
@@ -115,9 +114,9 @@ def trajectories(**options):
 def exchanged():
     """A short message and a long one, which travels in pieces, under inference mode."""
     rank = torch.distributed.get_rank()
-    gather._PIECE = 7000
+    processes._PIECE = 7000
     with torch.inference_mode():
-        parts = gather.gather({f"from {rank}": np.arange(3 + 5000 * rank)})
+        parts = processes.gather({f"from {rank}": np.arange(3 + 5000 * rank)})
     return [{name: int(array.sum()) for name, array in part.items()} for part in parts]
 
 

@@ -64,7 +64,7 @@ def test_evaluation_alone_from_a_checkpoint(stage, split):
     assert_autoencoded(logged, trained.net(TEST), held_out=TEST, split=split)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_opens(version):
     path = Path(__file__).parents[1] / "stored" / f"callback-v{version}.ckpt"
     module, tester = System(), trainer(OptimalBaselineCallback())

@@ -13,7 +13,7 @@ from tests.processes import free_port, python
 OWN_BACKEND = """
 import numpy as np
 from torch import distributed
-from linbench.baseline.gather import gather
+from linbench.processes import gather
 
 def backend(store, rank, size, timeout):
     options = distributed.ProcessGroupGloo._Options()

@@ -9,11 +9,13 @@ import torch
 from lightning.pytorch.loggers import WandbLogger
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import linbench
-from linbench import LinbenchError, OptimalBaselineCallback, compare, plots
-from linbench.baseline import progress, recipe
+from linbench import LinbenchError, OptimalBaselineCallback, compare, plots, progress
+from linbench.baseline import serialization, settings
+from linbench.baseline.maps.convolution import ConvolutionMap
+from linbench.callback import checkpoint
 from linbench.comparison import run as runs
 from tests.baseline import planted
 from tests.callback.support import System, loader, mse, run, trainer
@@ -143,6 +145,73 @@ def test_the_same_domain_at_another_resolution(side):
     assert (report.baseline_mse < 1.1e-4, "resamples" in str(report)) == (True, True)
 
 
+@pytest.mark.parametrize("contrast", [0.5, 2])
+def test_a_larger_piece_of_another_contrast_is_no_other_resolution(contrast):
+    x = contrast * pairs(20, 3, 20)[0]
+    report = compare(true_filter().net, TRAIN, (x, exact(x) + 0.1 * torch.randn_like(x)), VAL)
+    assert (abs(report.gap) < 0.02, "cell by cell" in str(report)) == (True, True)
+
+
+def test_a_turned_image_is_not_read_with_the_other_row_length():
+    def cut(count, seed, height, width):
+        x = pairs(count, seed)[0][..., :height, :width]
+        return x, exact(x) + 0.1 * torch.randn_like(x)
+
+    net, wide, tall = true_filter().net, cut(64, 0, 8, 12), cut(40, 1, 12, 8)
+    assert abs(compare(net, wide, tall).gap) < 0.02
+    for arguments in ({"train": [wide, tall]}, {"train": wide, "form": "dense"}):
+        with pytest.raises(LinbenchError, match=r"\(1, 12, 8\)"):
+            compare(net, test=tall, **arguments)
+
+
+def test_blank_samples_take_only_their_share_of_a_small_budget():
+    x, y = (side.clone() for side in pairs(1500, 4))
+    x[::3], y[::3] = 0, 0
+    report = compare(true_filter().net, (x, y), TEST, VAL, memory_gb=0.002)
+    assert ("a random" in str(report), abs(report.gap) < 0.02) == (True, True)
+
+
+@pytest.mark.parametrize("whole_epochs", [False, True])
+def test_equal_discrete_pairs_are_other_samples_unless_the_epoch_repeats(whole_epochs):
+    torch.manual_seed(0)
+    x = (torch.rand(1000, 3) < 0.5).float()
+    y = torch.poisson(0.2 + x[:, :1])
+    module = System(nn.Linear(3, 1), lambda m, batch: F.mse_loss(m.net(batch[0]), batch[1]))
+    train = DataLoader(TensorDataset(x, y), 50, shuffle=True)
+    options = {"max_epochs": 6, "limit_train_batches": 1.0 if whole_epochs else 2}
+    baseline = run(module, train, loader(x[:50], y[:50]), **options)[0].baseline
+    assert baseline.samples == (1000 if whole_epochs else 600)
+    assert float(baseline(x).mean()) == pytest.approx(float(y.mean()), abs=0.1)
+
+
+@pytest.mark.parametrize("room", [True, False])
+def test_a_test_from_a_checkpoint_knows_what_the_fit_knew_or_says_so(monkeypatch, room):
+    if not room:
+        monkeypatch.setattr(checkpoint, "ALWAYS_INLINE", 0)
+        monkeypatch.setattr(serialization, "_bytes", lambda header, tensors: int(not header))
+    x = torch.randn(300, 16, generator=torch.Generator().manual_seed(0)).view(-1, 1, 4, 4)
+    callback, _ = run(module := System(), loader(x[:200]), loader(x[200:250]))
+    module.trainer.save_checkpoint("fit.ckpt")
+    module.trainer.test(module, loader(x[190:]), verbose=False)
+    again = OptimalBaselineCallback()
+    trainer(again).test(System(), loader(x[190:]), "fit.ckpt", verbose=False)
+    said = "10 of the 110 test samples also occur" if room else "cannot tell whether test samples"
+    assert said in str(again.report)
+    if room:
+        assert again.report.dense_mse == pytest.approx(callback.report.dense_mse)
+        np.testing.assert_allclose(again.report.curve, callback.report.curve, atol=1e-12)
+
+
+def test_scoring_maps_each_batch_once(monkeypatch):
+    module, callback, _ = fit()
+    mapped, forward = [], ConvolutionMap.forward
+    monkeypatch.setattr(
+        ConvolutionMap, "forward", lambda self, x: mapped.append(len(x)) or forward(self, x)
+    )
+    module.trainer.test(module, loader(*TEST), verbose=False)
+    assert sum(mapped) == callback.report.samples + 4  # and the examples that are drawn
+
+
 def test_another_size_under_a_bottleneck_is_refused():
     with pytest.raises(LinbenchError, match="sizes of training"):
         compare(true_filter().net, TRAIN, pairs(5, 3, 30), rank=5)
@@ -165,7 +234,7 @@ def test_where_dense_does_not_fit_the_other_forms_go_on(known_length):
 
 
 def test_a_costly_dense_map_that_is_far_behind_is_not_solved_again(monkeypatch):
-    monkeypatch.setattr(recipe, "_COSTLY", 100)
+    monkeypatch.setattr(settings, "COSTLY_INPUTS", 100)
     module = true_filter(lambda m, b: F.mse_loss(m.net(b[0] + torch.randn_like(b[0]) / 50), b[1]))
     callback, logged = run(module, loader(*TRAIN), loader(*VAL), max_epochs=3)
     assert (callback.baseline.samples, "linbench/val_dense_mse" in logged) == (192, True)

@@ -11,7 +11,7 @@ from torch.overrides import _get_current_function_mode_stack
 from torch.utils.data import IterableDataset
 
 from linbench import LinbenchError, OptimalBaselineCallback
-from linbench.baseline.recipe import Recipe
+from linbench.baseline import BaselineFitter
 from tests.callback.support import (
     TRAIN,
     VAL,
@@ -104,7 +104,7 @@ def test_running_out_of_memory_warns_and_the_run_goes_on(monkeypatch):
     def exhausted(*args):
         raise MemoryError
 
-    monkeypatch.setattr(Recipe, "solve", exhausted)
+    monkeypatch.setattr(BaselineFitter, "solve", exhausted)
     module = System()
     with pytest.warns(UserWarning, match="MemoryError.*goes on without a baseline"):
         callback, logged = run(module, max_epochs=3)

@@ -1,170 +1,153 @@
-"""The contract between a form and the search that chooses among forms."""
+"""The contract between a form and the search among forms.
+
+A *form* is a kind of linear map, such as "a 5×5 convolution". It is a small frozen value: it holds
+no data and never sees the held-out pairs. From training pairs it makes a *path*, a range of maps
+from the least constrained to the most, and the search picks a point on that path.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Protocol, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from linbench.baseline.forms.axes import Reading, View, grids
-from linbench.baseline.memory import Budget
-from linbench.baseline.pairs import Pairs, Shapes, column_sums
-from linbench.baseline.parts import Part
+from linbench.baseline import settings
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.core.readings import Reading
+from linbench.baseline.core.ridge import Setting
+from linbench.baseline.core.shapes import Shapes, View
+from linbench.baseline.core.windows import Window
+from linbench.baseline.exact.operators import Physics
+from linbench.baseline.maps.linear import LinearMap
 
-Made = TypeVar("Made")
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Training and validation pairs, less the training means. A refit has no validation pairs."""
-
-    train: Pairs
-    val: Pairs | None
-    input_mean: Tensor
-    target_mean: Tensor
-    rank: int
-    affine: bool
-    budget: Budget
-    memo: dict[Any, Any] = field(default_factory=dict)
-
-    @classmethod
-    def centred(
-        cls, train: Pairs, val: Pairs | None, rank: int, affine: bool, budget: Budget
-    ) -> Self:
-        # Rounded, so that what is subtracted is exactly what is stored.
-        input_mean = (column_sums(train.inputs) / len(train) * affine).to(train.inputs)
-        target_mean = (train.target_mean(train.targets) * affine).to(train.targets)
-
-        def centre(pairs: Pairs) -> Pairs:
-            inputs = pairs.inputs - input_mean
-            same = pairs.targets is pairs.inputs and target_mean.equal(input_mean)
-            targets = inputs if same else pairs.targets - target_mean
-            if pairs.weights is not None:
-                targets = targets * (pairs.weights > 0)
-            return replace(pairs, inputs=inputs, targets=targets)
-
-        held_out = None if val is None else centre(val)
-        means = input_mean.double(), target_mean.double()
-        return cls(centre(train), held_out, *means, rank, affine, budget)
-
-    def once(self, make: Callable[..., Made], **options: Any) -> Made:
-        """`make(self, **options)`, kept for the next form that asks."""
-        key = make, *options.items()
-        if key not in self.memo:
-            self.memo[key] = make(self, **options)
-        return self.memo[key]
-
-    def forget(self, *makers: Callable[..., Any]) -> None:
-        for key in [key for key in self.memo if key[0] in makers]:
-            del self.memo[key]
-
-    @property
-    def in_time(self) -> bool:
-        """Whether the samples are known to follow each other in time."""
-        return self.val is not None and self.val.blocks is not None
-
-    @property
-    def grids(self) -> list[Reading]:
-        """A forecast's steps do not lie on its input's, so there time is no axis of a grid."""
-        time = self.val.time_axis if self.val else None
-        return [reading for reading in grids(self.shapes) if time not in reading[0].axes]
-
-    @property
-    def shapes(self) -> Shapes:
-        return self.train.shapes
-
-    @property
-    def splits(self) -> list[Pairs]:
-        return [self.train] if self.val is None else [self.train, self.val]
-
-    @property
-    def room(self) -> int:
-        """The most numbers that one working array of a form may hold."""
-        return min(2**25, int(self.budget.gb * 1e9 / 64))
+# Which biases a map has: none, one for each channel, one for each output, or half way to that.
+Bias = Literal["none", "channel", "half", "each"]
 
 
-class Picture(NamedTuple):
-    title: str
-    values: np.ndarray  # of one or two axes
-    origin: tuple[int, ...]  # the label of the first entry along each
-    labels: tuple[str, str]  # down and across
-
-
-class Map(Part):
-    """A fitted linear map from flat samples to flat samples, in the number type of its input."""
-
-    words: str
-    ridge: float
-    source: View  # these two, where the map works on sites
-    target: View
-
-    def resized(self, shape: tuple[int, ...]) -> "Map | None":
-        """The same map, cell by cell, for inputs of another shape; None where there is none."""
-        return None
-
-    def picture(self) -> Picture | None:
-        return None
-
-
-class Solved(NamedTuple):
-    map: Map
-    setting: Any  # what validation chose, for a refit
-
-
-class Form(ABC):
-    """Made from the inputs alone, so that other targets can be fitted at little cost.
+@dataclass(frozen=True)
+class Context:
+    """What a form may know of the task.
 
     Attributes:
-        sites: How a target is divided into rows of the regression. Each row has one weight, and
-            the search makes up for weights that differ within a row.
-        has_bias: Whether a bias is fitted when the form stands alone.
+        samples: How many training pairs there are.
+        rank: That of the model.
+        max_elements: The most numbers that one working array may hold.
+        quick: Whether forms are only being compared, so that a rough fit will do.
+        grids, sites, windows: The ways to read a sample: as neighbouring sites, as sites in no
+            order, and as series in time.
+        unlike_units: Whether the inputs differ much in their spread.
+        caution: In a forecast, the share of the error that each of a form's assumptions must gain.
+        physics: The operator and the noise, if they are known.
     """
 
-    sites: View
-    has_bias = True
+    shapes: Shapes
+    samples: int
+    rank: int
+    max_elements: int
+    quick: bool
+    grids: list[Reading]
+    sites: list[Reading]
+    windows: list[Window]
+    unlike_units: bool
+    affine: bool
+    caution: float
+    physics: Physics | None
 
-    def __init__(self, data: Data) -> None:
-        self.data = data
-        self.sites = View.of(data.shapes.targets, ())
+    @property
+    def rows_per_feature(self) -> int:
+        """A regression that has more rows than this is fitted on some of them."""
+        return settings.SEARCH_ROWS if self.quick else settings.FINAL_ROWS
+
+    @property
+    def rounds(self) -> int:
+        """The most rounds of any fit that is repeated until it settles."""
+        return settings.SEARCH_ROUNDS if self.quick else settings.FINAL_ROUNDS
+
+    @property
+    def has_bottleneck(self) -> bool:
+        return self.rank < self.shapes.max_rank
+
+
+class Path(Protocol):
+    """The maps that a form makes of one set of training pairs."""
+
+    def errors(self, held_out: Pairs) -> np.ndarray:
+        """(ranks, ridges): a multiple of each map's MSE. The shape depends on the form alone."""
+
+    def map(self, setting: Setting) -> LinearMap:
+        """The map at those indices of `errors`."""
+
+
+@dataclass(frozen=True)
+class OneMap:
+    """The path of a form that leaves nothing to choose."""
+
+    only: LinearMap
+
+    def errors(self, held_out: Pairs) -> np.ndarray:
+        return np.zeros((1, 1))
+
+    def map(self, setting: Setting) -> LinearMap:
+        return self.only
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """A kind of linear map. The pairs that it gets are centred, and the search adds the bias.
+
+    Attributes:
+        dense: Whether it fits each output freely, and so predicts only mixtures of the training
+            targets. Such a form is judged on all the pairs, and is stored as two matrices.
+    """
+
+    dense: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        """Where the search starts: the simplest settings that suit the task."""
+
+    def variations(self, context: Context, chosen: Setting) -> Iterator["Form"]:
+        """What to try next if this is the best of its family, the most promising first."""
+        return iter(())
 
     @abstractmethod
-    def fit(self, targets: list[Tensor], setting: Any = None) -> Solved:
-        """`targets` are those of `data.splits`. Validation chooses a missing setting."""
+    def path(self, train: Pairs, context: Context) -> Path:
+        """Fit the form."""
 
+    def work(self, context: Context) -> float:
+        """About how many multiplications a fit takes, where that grows with the form's settings."""
+        return 0.0
 
-Plan = Callable[[Data], Form]
-
-
-def kept(form: Callable[..., Form], **options: Any) -> Plan:
-    """The plan of a form that is costly to make, and will be fitted to other targets too."""
-    return lambda data: data.once(form, **options)
-
-
-class Trial(Protocol):
     @property
-    def error(self) -> float: ...
+    def family(self) -> Hashable:
+        """Forms of one family compete, and only the best of them may join a blend."""
+        return type(self)
 
+    @property
+    def kind(self) -> Hashable:
+        """Families of one kind are so alike that only the best is tried as a second form."""
+        return self.family
 
-Attempt = Callable[[Plan], Trial]  # fits a form, and gives its validation error
+    def for_remainder(self) -> "Form":
+        """Where the search starts when this form is fitted to what another leaves."""
+        return self
 
+    @property
+    def biases(self) -> tuple[Bias, ...]:
+        """Those to choose from. One for each output costs as much as one sample."""
+        return ("each",) if self.dense else ("none", "channel", "half", "each")
 
-def least(attempt: Attempt, plans: dict[Any, Plan]) -> tuple[Any, float]:
-    """The key of the plan of least error, and that error."""
-    errors = {key: attempt(plan).error for key, plan in plans.items()}
-    return min(errors.items(), key=lambda item: item[1])
+    @property
+    def assumptions(self) -> int:
+        """In a forecast: how many things it takes to stay as they were in training.
 
+        Persistence takes none. A form that is not made for forecasts takes all three: the way a
+        series moves, its level or trend, and the particulars of each series and lag.
+        """
+        return 4
 
-def row_weights(sites: View, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """A weight for each row, and the share of it that each element really has.
-
-    Scaling all weights of one output changes no regression, so that is taken out first.
-    """
-    rows = sites.rows(weights)
-    tiny = torch.finfo(rows.dtype).tiny
-    rows = rows / rows.amax(dim=0).clamp(min=tiny)
-    largest = rows.amax(dim=1)
-    shares = rows / largest.clamp(min=tiny)[:, None]
-    return largest, sites.unfold(shares.reshape(len(weights), *sites.grid, -1))
+    def row_view(self, shapes: Shapes) -> View:
+        """The parts of a target that can each have a weight of their own in the fit."""
+        return View.of(shapes.targets)

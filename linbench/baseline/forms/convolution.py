@@ -1,211 +1,130 @@
-"""Convolutions over 1 to 3 axes: a neighbourhood is a row, and channels mix."""
+"""A convolution over 1 to 3 axes: y[site] = Σ K[offset] · x[site + offset].
+
+The kernel K mixes channels. Where sites are blocks of cells, it is strided or enlarges.
+"""
 
 import math
-from functools import partial
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from linbench.baseline.forms.axes import Reading
-from linbench.baseline.forms.base import (
-    Attempt,
-    Data,
-    Form,
-    Map,
-    Picture,
-    Plan,
-    Solved,
-    least,
-    row_weights,
-)
-from linbench.baseline.forms.regression import Regression, Rows, standardising
-from linbench.baseline.pairs import Pairs, spaced
-
-_EDGES = {"zero": "constant", "reflected": "reflect", "repeated": "edge", "periodic": "wrap"}
-_WIDTHS = (3, 5, 7, 9, 11, 15, 21, 33, 65, 129, 257, 513)
-_CHEAP, _MOST = 120, 1200  # features of a row: always tried, and never passed
-_ROWS_PER_FEATURE = 250  # leaves the error 0.4% above the optimum
+from linbench.baseline import settings
+from linbench.baseline.core.readings import Reading
+from linbench.baseline.core.ridge import Setting
+from linbench.baseline.core.shapes import Shape, Shapes, View
+from linbench.baseline.forms.base import Context, Form
+from linbench.baseline.forms.regression import FormSize, RidgeForm, RowIndex
+from linbench.baseline.maps.convolution import EDGES, ConvolutionMap, padded
+from linbench.baseline.maps.linear import LinearMap
 
 
-class ConvolutionMap(Map):
+@dataclass(frozen=True)
+class Convolution(RidgeForm):
+    """The neighbourhood of a site is a row. `edges` has a key of `EDGES` for each axis."""
+
+    reading: Reading
+    width: int
     edges: tuple[str, ...]
-    kernel: Tensor  # (target channels, input channels, *widths)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        convolve = getattr(functional, f"conv{len(self.edges)}d")
-        padded = _padded(
-            self.source.fold(inputs), self.target.grid, self.kernel.shape[2:], self.edges
-        )
-        return self.target.unfold(
-            convolve(padded.movedim(-1, 1), self.kernel.to(inputs)).movedim(1, -1)
-        )
+    @classmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        for reading in context.grids:
+            for width in (1, 3) if reading.has_blocks else (3,):
+                form = cls(reading, width, ("zero",) * len(reading.source.axes))
+                if form._fits(context):
+                    yield form
 
-    def resized(self, shape: tuple[int, ...]) -> Map | None:
-        if len(shape) != len(self.source.shape):
-            return None
-        source = self.source.with_cells(tuple(shape[axis] for axis in self.source.axes))
-        sites = np.add(source.grid, self.target.grid) - self.source.grid
-        if (
-            source.shape != shape
-            or np.remainder(source.cells, source.block).any()
-            or min(sites) < 1
-        ):
-            return None
-        cells = tuple((sites * self.target.block).tolist())
-        return self.replace(source=source, target=self.target.with_cells(cells))
+    def variations(self, context: Context, chosen: Setting) -> Iterator[Form]:
+        """The narrowest kernel settles the edges cheaply, and the widest checks them again."""
+        edges, wider = list(self._other_edges()), list(self._wider())
+        forms = [*(edges + wider if self.width <= 3 else wider + edges), *self._alternating()]
+        return (form for form in forms if form._fits(context))
 
-    def picture(self) -> Picture:
-        """The kernel of the most energy, through its middle if it has three axes."""
-        kernels = self.kernel.flatten(0, 1).cpu()
-        strongest = int(kernels.flatten(1).norm(dim=1).argmax())
-        values = kernels[strongest]
-        values = values[len(values) // 2] if values.ndim == 3 else values
-        channels = ", channel {1} to {0}".format(*divmod(strongest, self.kernel.shape[1]))
-        origin = tuple(-(width // 2) for width in values.shape)
-        return Picture(
-            self.words + channels * (len(kernels) > 1), values.numpy(), origin, ("offset", "offset")
-        )
+    @property
+    def family(self) -> Hashable:
+        return Convolution, len(self.edges)
 
+    @property
+    def widths(self) -> Shape:
+        """No wider than reaches across the grid. Where the target lies between sites, one wider."""
+        sizes = zip(self.reading.source.grid, self.reading.target.grid, strict=True)
+        return tuple(min(self.width, 2 * ours - 1) + (ours - theirs) % 2 for ours, theirs in sizes)
 
-class Convolution(Form):
-    def __init__(self, data: Data, *, reading: Reading, width: int, edges: tuple[str, ...]) -> None:
-        super().__init__(data)
-        self._source, self.sites = reading
-        self._widths, self._edges = _widths(reading, width), edges
-        self._places, self._rows = zip(*map(self._neighbourhoods, data.splits), strict=True)
-        gram = self._rows[0].gram
-        self._regression = Regression(gram, standardising(gram.diagonal()))
+    def row_view(self, shapes: Shapes) -> View:
+        return self.reading.target
 
-    def _neighbourhoods(self, pairs: Pairs) -> tuple[tuple, Rows]:
-        """A bounded number of rows, drawn from the sites that count; and where they lie."""
-        features = self._source.channels * math.prod(self._widths)
-        wanted = max(_ROWS_PER_FEATURE * features, 2**15) // (1 if pairs is self.data.train else 8)
-        wanted = min(wanted, 2 * self.data.room // features)
-        counted = 1.0 if pairs.weights is None else float((pairs.weights[:64] > 0).float().mean())
-        enough = max(4 * wanted / math.prod(self.sites.grid) / max(counted, 1e-3), 256)
-        samples = spaced(
-            len(pairs),
-            max(
-                int(min(enough, self.data.room / 4 / pairs.inputs.shape[1] / max(counted, 0.1))), 1
-            ),
-        )
-        inputs = self._source.fold(pairs.inputs[samples])
-        weights, rows = None, np.arange(len(inputs) * math.prod(self.sites.grid))
-        if pairs.weights is not None:
-            weights = row_weights(self.sites, pairs.weights[samples])[0]
-            rows = np.flatnonzero(weights.numpy()) if weights.any() else rows
-        if len(rows) > wanted:
-            rows = np.sort(np.random.default_rng(0).choice(rows, wanted, replace=False))
-        patches = _padded(inputs, self.sites.grid, self._widths, self._edges)
-        for axis, width in enumerate(self._widths, 1):
+    def size(self, context: Context) -> FormSize:
+        source, target = self.reading
+        return FormSize(1, source.channels * math.prod(self.widths), target.channels)
+
+    def features(self, inputs: Tensor, rows: RowIndex) -> Tensor:
+        source, target = self.reading
+        patches = padded(source.fold(inputs), target.grid, self.widths, self.edges)
+        for axis, width in enumerate(self.widths, 1):
             patches = patches.unfold(axis, width, 1)
-        place = np.unravel_index(rows, (len(inputs), *self.sites.grid))
-        picked = torch.from_numpy(patches.numpy()[place]).flatten(1)
-        return (samples, rows), Rows(picked, None if weights is None else weights[rows])
+        if isinstance(rows, slice):
+            return patches.reshape(1, len(inputs) * target.sites, -1)
+        places = torch.unravel_index(rows, (len(inputs), *target.grid))
+        picked = patches.numpy()[tuple(place.numpy() for place in places)]
+        return torch.from_numpy(picked).reshape(1, len(rows), -1)
 
-    def fit(self, targets: list[Tensor], setting: float | None = None) -> Solved:
-        train, *val = (
-            rows.sums(self.sites.rows(each[samples])[picked])
-            for rows, each, (samples, picked) in zip(self._rows, targets, self._places, strict=True)
-        )
-        solved, ridge = self._regression.fit(train, val, setting)
-        coefficients = torch.from_numpy(solved.T.copy())
-        fitted = ConvolutionMap(
-            words=self._words(),
+    def responses(self, targets: Tensor) -> Tensor:
+        return self.reading.target.rows(targets)[None]
+
+    def to_map(self, coefficients: Tensor, ridge: float) -> LinearMap:
+        source, target = self.reading
+        return ConvolutionMap(
+            words=self._name(),
             ridge=ridge,
-            source=self._source,
-            target=self.sites,
-            edges=self._edges,
-            kernel=coefficients.reshape(len(coefficients), -1, *self._widths),
-        )
-        return Solved(fitted, ridge)
-
-    def _words(self) -> str:
-        size = "×".join(map(str, self._widths)) + "-point" * (len(self._widths) == 1)
-        kinds = list(dict.fromkeys(self._edges))
-        edges = f" with {' and '.join(kinds)} edges" * (kinds != ["zero"])
-        block = max(self._source.block, self.sites.block)
-        return f"{size} convolution{edges}" + f", on blocks of {'×'.join(map(str, block))}" * (
-            max(block) > 1
+            source=source,
+            target=target,
+            edges=self.edges,
+            kernel=coefficients[0].T.reshape(target.channels, source.channels, *self.widths),
         )
 
+    def _fits(self, context: Context) -> bool:
+        size = self.size(context)
+        return size.features <= settings.KERNEL_WEIGHTS and size.is_affordable(context)
 
-def _widths(reading: Reading, width: int) -> tuple[int, ...]:
-    """No wider than reaches across the grid. Where the target lies between sites, one wider."""
-    sizes = zip(reading[0].grid, reading[1].grid, strict=True)
-    return tuple(min(width, 2 * ours - 1) + (ours - theirs) % 2 for ours, theirs in sizes)
+    def _other_edges(self) -> Iterator[Self]:
+        if self.width == 1:
+            return
+        for edge in EDGES:
+            yield replace(self, edges=(edge,) * len(self.edges))
+        # A globe or a channel is periodic along some axes only.
+        for axis, edge in enumerate(self.edges):
+            other = "repeated" if edge == "periodic" else "periodic"
+            yield replace(self, edges=(*self.edges[:axis], other, *self.edges[axis + 1 :]))
 
+    def _wider(self) -> Iterator[Self]:
+        """The next width; and while kernels are small, those after it, since taps may lie apart."""
+        source = self.reading.source
+        reach = max(source.grid) * (2 if len(source.axes) == 1 else 1)
+        wider = [replace(self, width=it) for it in settings.WIDTHS if self.width < it < reach]
+        for place, form in enumerate(wider):
+            if place == 0 or source.channels * math.prod(form.widths) <= settings.SMALL_KERNEL:
+                yield form
 
-def _padded(
-    folded: Tensor, grid: tuple[int, ...], widths: tuple[int, ...], edges: tuple[str, ...]
-) -> Tensor:
-    """Padded, or cropped, so that a kernel of those widths leaves that grid."""
-    for axis, (wanted, width, edge) in enumerate(zip(grid, widths, edges, strict=True), 1):
-        size = folded.shape[axis]
-        margin = (wanted + width - 1 - size) // 2
-        if edge == "zero" or margin <= 0:
-            folded = functional.pad(folded, (0, 0) * (folded.ndim - 1 - axis) + (margin, margin))
-        else:
-            index = np.pad(np.arange(size), margin, _EDGES[edge])  # type: ignore[call-overload]
-            folded = folded.index_select(axis, torch.from_numpy(index).to(folded.device))
-    return folded
+    def _alternating(self) -> Iterator[Self]:
+        """Strided layers and colour mosaics treat even and odd cells differently."""
+        source, target = self.reading
+        if self.reading.has_blocks or any(size % 2 for size in source.cells + target.cells):
+            return
+        twos = (2,) * len(self.edges)
+        reading = Reading(replace(source, block=twos), replace(target, block=twos))
+        form = replace(self, reading=reading, width=(self.width // 2 + 1) | 1)
+        if reading.source.channels * math.prod(form.widths) <= 2 * settings.SMALL_KERNEL:
+            yield form
 
-
-def _features(reading: Reading, width: int) -> int:
-    return reading[0].channels * math.prod(_widths(reading, width))
-
-
-def _plan(reading: Reading, width: int, edges: tuple[str, ...] | None = None) -> Plan:
-    edges = edges or ("zero",) * len(reading[0].axes)
-    return partial(Convolution, reading=reading, width=width, edges=edges)
-
-
-def search(data: Data, attempt: Attempt) -> None:
-    """Most axes first. A grid of fewer is followed up only if its narrowest kernel comes close."""
-    most, best = min(_MOST, math.isqrt(data.room)), math.inf
-    possible = [it for it in data.grids if _features(it, 3) <= most]
-    for axes in (3, 2, 1):
-        if plans := {it: _plan(it, 3) for it in possible if len(it[0].axes) == axes}:
-            for blocked in (it for it in plans if max(it[0].block + it[1].block) > 1):
-                attempt(_plan(blocked, 1))
-            reading, error = least(attempt, plans)
-            if error < 1.25 * best:
-                best = min(best, _follow_up(reading, most, attempt))
-
-
-def _follow_up(reading: Reading, most: int, attempt: Attempt) -> float:
-    """Settle the edges, then the width, then whether the kernel alternates. Gives the error."""
-    # Along one axis, a long kernel may reach from either end to the other.
-    reach = max(reading[0].grid) * (2 if len(reading[0].axes) == 1 else 1)
-    widths = [width for width in _WIDTHS if width < reach and _features(reading, width) <= most]
-    best, (edges, error) = 3, _choose_edges(reading, 3, attempt)
-    for width in widths[1:]:
-        if (wider := attempt(_plan(reading, width, edges)).error) < 0.99 * error:
-            best, error = width, wider
-        elif _features(reading, width) > _CHEAP:
-            break
-    if best > 3 and _features(reading, best) <= 2 * _CHEAP:
-        edges, error = _choose_edges(reading, best, attempt)  # a narrow kernel may have misjudged
-    if max(reading[0].block + reading[1].block) == 1 and all(
-        n % 2 == 0 for v in reading for n in v.cells
-    ):
-        # Strided layers and colour mosaics treat even and odd cells differently.
-        pairs = (2,) * len(edges)
-        blocked = reading[0].replace(block=pairs), reading[1].replace(block=pairs)
-        if _features(blocked, width := (best // 2 + 1) | 1) <= 4 * _CHEAP:
-            error = min(error, attempt(_plan(blocked, width, edges)).error)
-    return error
-
-
-def _choose_edges(reading: Reading, width: int, attempt: Attempt) -> tuple[tuple[str, ...], float]:
-    axes = len(reading[0].axes)
-    edges, error = least(attempt, {(e,) * axes: _plan(reading, width, (e,) * axes) for e in _EDGES})
-    # A globe or a channel is periodic along some axes only.
-    other = "repeated" if edges[0] == "periodic" else "periodic"
-    for axis in range(axes if axes > 1 else 0):
-        mixed = (*edges[:axis], other, *edges[axis + 1 :])
-        if (found := attempt(_plan(reading, width, mixed)).error) < 0.997 * error:
-            edges, error = mixed, found
-    return edges, error
+    def _name(self) -> str:
+        name = "×".join(map(str, self.widths))
+        name += "-point convolution" if len(self.widths) == 1 else " convolution"
+        if set(self.edges) != {"zero"}:
+            name += f" with {' and '.join(dict.fromkeys(self.edges))} edges"
+        if self.reading.has_blocks:
+            block = max(self.reading.source.block, self.reading.target.block)
+            name += f", on blocks of {'×'.join(map(str, block))}"
+        return name

@@ -1,163 +1,145 @@
-"""Dense maps whose ridge and rank validation chooses: a sample is a row."""
+"""Dense maps: y = A x, with every entry of A free, and a rank that may be below the model's.
+
+This is the paper's map, but held-out pairs choose its ridge and its rank. The forms differ in the
+features that the ridge acts on: the inputs as they are, standardised, or reweighted.
+"""
 
 import math
+from abc import abstractmethod
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from linbench.baseline import linalg
-from linbench.baseline.forms.base import Attempt, Data, Form, Map, Solved, kept, row_weights
-from linbench.baseline.forms.regression import Regression, Rows, Sums, Vote, standardising
-from linbench.baseline.pairs import in_chunks, mean_squares
-from linbench.baseline.samples import pair_hashes
-
-_ENOUGH = 1000  # validation targets; the fewer there are, the more cross-validation counts
-
-
-class DenseMap(Map):
-    """Its components come in order of importance."""
-
-    encoder: Tensor
-    decoder: Tensor
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return inputs @ self.encoder.T.to(inputs) @ self.decoder.T.to(inputs)
+from linbench.baseline import settings
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.core.ridge import Prior, Setting
+from linbench.baseline.forms.base import Context, Form, Path
+from linbench.baseline.forms.regression import FormSize, RegressionPath, RidgeForm, RowIndex
+from linbench.baseline.maps.linear import DenseMap, LinearMap
 
 
-class OnFeatures(Form):
-    """Reduced-rank ridge regression on some linear features of the input."""
+@dataclass(frozen=True)
+class DenseForm(RidgeForm):
+    """Reduced-rank regression of the whole target on some features. A sample is a row."""
 
-    def __init__(self, data: Data, features: list[Tensor], words: str) -> None:
-        super().__init__(data)
-        self._words = words
-        self._rows = [
-            Rows(rows, None if pairs.weights is None else row_weights(self.sites, pairs.weights)[0])
-            for rows, pairs in zip(features, data.splits, strict=True)
-        ]
-        self._regression = Regression(self._rows[0].gram)
-        self._scale = data.train.output_weights.sqrt()
-
-    def encoder(self, coefficients: Tensor) -> Tensor:
-        """(components, features) as (components, inputs)."""
-        raise NotImplementedError
-
-    def fit(self, targets: list[Tensor], setting: tuple[float, int] | None = None) -> Solved:
-        if self.data.train.weights is not None:
-            targets = [each * self._scale.to(each) for each in targets]
-        train, *val = self._sums(targets)
-        scores = self._regression.scores(train.xy)
-        if setting is None:
-            ridge, basis = self._tune(scores, train.yy, self._regression.rotated(*val))
-        else:
-            ridge, basis = setting[0], self._directions(scores, *setting)
-        rank = basis.shape[1]
-        coefficients = self._regression.coefficients(scores @ basis, ridge)
-        lower = 0 < rank < min(self._most, int(np.count_nonzero(self._regression.values)))
-        fitted = DenseMap(
-            words=self._words + f", cut to rank {rank}" * (lower and rank < self.data.rank),
-            ridge=ridge,
-            encoder=self.encoder(torch.from_numpy(coefficients.T.copy())),
-            decoder=torch.from_numpy(basis) / self._scale.where(self._scale > 0, math.inf)[:, None],
-        )
-        return Solved(fitted, (ridge, rank))
-
-    def _sums(self, targets: list[Tensor]) -> list[Sums]:
-        return [rows.sums(each) for rows, each in zip(self._rows, targets, strict=True)]
+    dense: ClassVar[bool] = True
+    # The root of each output's weight. The best cut to a rank depends on it.
+    scale: Tensor | None = field(default=None, compare=False, kw_only=True)
 
     @property
-    def _most(self) -> int:
-        """Components past the model's rank serve only the curve, so many are not worth it."""
-        most = min(len(self._regression.values), len(self._scale))
-        return most if most * len(self._scale) <= 2**20 else min(most, 2 * self.data.rank)
+    @abstractmethod
+    def name(self) -> str: ...
 
-    def _tune(self, scores: np.ndarray, total: float, val: Sums) -> tuple[float, np.ndarray]:
-        """The ridge for the whole map, then its rank, then the ridge for that rank."""
-        assert self.data.val is not None
-        share = max(1 - self.data.val.numbers / _ENOUGH, 0) * (not self.data.in_time)
-        ridge, error = self._regression.tune(scores, val, Vote(share, len(self.data.train), total))
-        if error > 0.999 * val.yy:
-            return ridge, np.zeros((scores.shape[1], 0))
-        basis = self._directions(scores, ridge, self._most)
-        along, exact = scores @ basis, val.xy @ basis
-        fitted = along * self._regression.inverse(ridge)[:, None]
-        gains = (fitted * (2 * exact - val.xx @ fitted)).sum(axis=0)
-        rank = len(gains)
-        if rank and (left := error + gains[::-1].cumsum()[::-1]).min() < 0.998 * error:
-            rank = max(int(left.argmin()), 1)
-        if (used := min(rank, self.data.rank)) < len(gains):
-            ridge, _ = self._regression.tune(along[:, :used], val._replace(xy=exact[:, :used]))
-            return ridge, self._directions(scores, ridge, rank)
-        return ridge, basis
+    @abstractmethod
+    def encoder(self, coefficients: Tensor) -> Tensor:
+        """(components, features) as (components, inputs)."""
 
-    def _directions(self, scores: np.ndarray, ridge: float, count: int) -> np.ndarray:
-        """The leading left singular vectors of the paper's C L⁺ᵀ."""
-        if not count:
-            return np.zeros((scores.shape[1], 0))
-        whitened = scores * np.sqrt(self._regression.inverse(ridge))[:, None]
-        return np.ascontiguousarray(linalg.leading_directions(whitened, count, faint=False)[1])
+    def responses(self, targets: Tensor) -> Tensor:
+        return (targets if self.scale is None else targets * self.scale.to(targets))[None]
+
+    def adapted(self, train: Pairs, context: Context) -> Self:
+        return self if train.weights is None else replace(self, scale=train.output_weights.sqrt())
+
+    def path(self, train: Pairs, context: Context) -> Path:
+        form = self.adapted(train, context)
+        return _CutPath(form, form.solve(train, context, ranks_to_try(context)), context)
+
+    def to_map(self, coefficients: Tensor, ridge: float) -> LinearMap:
+        identity = torch.eye(coefficients.shape[2], dtype=torch.float64)
+        return self.from_factors(coefficients[0], identity, ridge, self.name)
+
+    def from_factors(self, left: Tensor, right: Tensor, ridge: float, words: str) -> LinearMap:
+        """From coefficients that are left · right."""
+        decoder = right.T
+        if self.scale is not None:
+            decoder = decoder / self.scale.where(self.scale > 0, math.inf)[:, None]
+        return DenseMap(words=words, ridge=ridge, encoder=self.encoder(left.T), decoder=decoder)
 
 
-class Dense(OnFeatures):
-    """On the inputs from `start` on. With fewer samples than those, on the span of the samples."""
+class _CutPath(RegressionPath):
+    """Its maps are kept as two factors, which for few samples or a low rank are far smaller."""
 
-    def __init__(self, data: Data, *, standardised: bool = False, start: int = 0) -> None:
-        features = [pairs.inputs[:, start:] for pairs in data.splits]
-        self._start, self._span = start, None
-        self._units = torch.ones(features[0].shape[1], dtype=torch.float64)
-        if standardised:
-            self._units = torch.from_numpy(standardising(mean_squares(features[0]).numpy()))
-            features = [rows * self._units.to(rows) for rows in features]
-        if len(features[0]) < features[0].shape[1]:
-            span = linalg.leading_directions(
-                features[0].double().numpy(), len(features[0]), faint=False
-            )[1]
-            if span.size:
-                self._span = basis = torch.from_numpy(np.ascontiguousarray(span))
-                features = [in_chunks(lambda x: x.double() @ basis, rows) for rows in features]
-        words = "dense on standardised features" if standardised else "dense with a tuned ridge"
-        super().__init__(data, features, "dense on the side inputs" if start else words)
+    form: DenseForm
+
+    def map(self, setting: Setting) -> LinearMap:
+        rank, words = ranks_to_try(self.context)[setting.rank], self.form.name
+        if setting.rank:
+            words += f", cut to rank {rank}"
+        else:
+            rank = components_to_keep(self.context)
+        left, right = map(torch.from_numpy, self.solved.factors(setting, rank))
+        return self.form.from_factors(left, right, self.solved.ridge(setting), words)
+
+
+def ranks_to_try(context: Context) -> tuple[int, ...]:
+    """The model's rank, and some below it."""
+    return (context.rank, *(rank for rank in settings.LOWER_RANKS if rank < context.rank))
+
+
+def components_to_keep(context: Context) -> int:
+    """Components past the model's rank serve only the curve, so many are not worth their cost."""
+    shapes = context.shapes
+    if shapes.max_rank * shapes.target_size <= settings.CHUNK:
+        return shapes.max_rank
+    return min(2 * context.rank, shapes.max_rank)
+
+
+@dataclass(frozen=True)
+class Dense(DenseForm):
+    """On the inputs from `start` on: all of them, or the side inputs alone."""
+
+    standardised: bool
+    start: int = 0
+
+    @classmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        shapes = context.shapes
+        forms = [cls(standardised=False)]
+        if context.unlike_units:
+            forms.append(cls(standardised=True))
+        forms.append(cls(standardised=True, start=math.prod(shapes.main)))
+        for form in forms:
+            inputs = shapes.input_size - form.start
+            side, widest = min(context.samples, inputs), max(inputs, shapes.target_size)
+            if 0 < side <= settings.LARGE and side * widest <= context.max_elements:
+                yield form
+
+    def variations(self, context: Context, chosen: Setting) -> Iterator[Form]:
+        if (self.standardised or not context.unlike_units) and self.size(context).features > 1:
+            yield from replace(self, standardised=True).reweightings(chosen)
+
+    @property
+    def name(self) -> str:
+        if self.start:
+            return "dense on the side inputs"
+        if self.reweighted:
+            return "dense, reweighted towards the inputs that matter"
+        return "dense on standardised features" if self.standardised else "dense with a tuned ridge"
+
+    @property
+    def family(self) -> Hashable:
+        return self.name
+
+    @property
+    def kind(self) -> Hashable:
+        return self.sums_key
+
+    @property
+    def sums_key(self) -> Hashable:
+        return Dense, self.start
+
+    def size(self, context: Context) -> FormSize:
+        return FormSize(1, context.shapes.input_size - self.start, context.shapes.target_size)
+
+    def features(self, inputs: Tensor, rows: RowIndex) -> Tensor:
+        return inputs[None, rows, self.start :]
+
+    def prior(self) -> Prior:
+        return Prior(units="group" if self.standardised else None)
 
     def encoder(self, coefficients: Tensor) -> Tensor:
-        if self._span is not None:
-            coefficients = coefficients @ self._span.T
-        return torch.nn.functional.pad(coefficients * self._units, (self._start, 0))
-
-
-def fits(data: Data, start: int = 0) -> bool:
-    (samples, p), q = data.train.inputs[:, start:].shape, data.train.targets.shape[1]
-    side = min(samples, p)
-    return 0 < side <= linalg.LARGE and side * max(p, q) <= data.room
-
-
-def least_error(data: Data) -> float:
-    """No dense form does better on validation: it predicts within the training targets' span.
-
-    That is worth knowing only where they are few for their size, and gives 0 elsewhere.
-    """
-    targets, val = data.train.targets, data.val
-    if val is None or any(pairs.weights is not None for pairs in data.splits):
-        return 0.0
-    distinct = np.unique(pair_hashes(rows := targets.numpy(), rows), return_index=True)[1]
-    if len(distinct) > min(targets.shape[1] / 2, linalg.LARGE):
-        return 0.0
-    span = linalg.leading_directions(rows[distinct].astype(np.float64), len(distinct), faint=False)
-    basis = torch.from_numpy(np.ascontiguousarray(span[1]))
-    return float(val.errors(in_chunks(lambda y: y.double() @ basis @ basis.T, val.targets)).mean())
-
-
-def search_plain(data: Data, attempt: Attempt) -> None:
-    if fits(data):
-        attempt(kept(Dense))
-
-
-def search_standardised(data: Data, attempt: Attempt) -> None:
-    variances = mean_squares(data.train.inputs)
-    varying = variances[variances > 0]
-    if fits(data) and len(varying) and varying.max() > 9 * varying.min():
-        attempt(kept(Dense, standardised=True))
-
-
-def search_side_inputs(data: Data, attempt: Attempt) -> None:
-    if fits(data, start := math.prod(data.shapes.main)):
-        attempt(kept(Dense, standardised=True, start=start))
+        return pad(coefficients, (self.start, 0))

@@ -1,50 +1,77 @@
-"""Maps with nothing to fit: the input itself, or its last step."""
+"""Maps with nothing to fit: y = 0, which is the training mean; y = x; and y = x's last step."""
 
 import math
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import torch
-from torch import Tensor
 
-from linbench.baseline.forms.axes import Reading, View
-from linbench.baseline.forms.base import Attempt, Data, Form, Map, Solved
-from linbench.baseline.forms.shared import SharedMap, common_sites, is_window
-
-
-class IdentityMap(Map):
-    def forward(self, inputs: Tensor) -> Tensor:
-        return inputs[:, : math.prod(self.target.shape)]
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.core.shapes import View
+from linbench.baseline.core.windows import Window
+from linbench.baseline.forms.base import Bias, Context, Form, OneMap, Path
+from linbench.baseline.maps.linear import DenseMap, IdentityMap, SharedMap
 
 
+@dataclass(frozen=True)
+class Mean(Form):
+    dense: ClassVar[bool] = True
+
+    @classmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        yield cls()
+
+    def path(self, train: Pairs, context: Context) -> Path:
+        encoder = torch.zeros(1, context.shapes.input_size, dtype=torch.float64)
+        decoder = torch.zeros(context.shapes.target_size, 1, dtype=torch.float64)
+        words = "the training mean"
+        return OneMap(DenseMap(words=words, ridge=0.0, encoder=encoder, decoder=decoder))
+
+
+@dataclass(frozen=True)
 class Identity(Form):
-    has_bias = False
+    @classmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        if math.prod(context.shapes.main) == context.shapes.target_size:
+            yield cls()
 
-    def fit(self, targets: list[Tensor], setting: Any = None) -> Solved:
-        shape = self.data.shapes.targets
+    @property
+    def biases(self) -> tuple[Bias, ...]:
+        return ("none",)
+
+    def path(self, train: Pairs, context: Context) -> Path:
+        shape = context.shapes.targets
         target = View.of(shape, tuple(range(len(shape))))
-        return Solved(IdentityMap(words="the input itself", ridge=0.0, target=target), ())
+        return OneMap(IdentityMap(words="the input itself", ridge=0.0, target=target))
 
 
-class LastStep(Form):
-    has_bias = False
+@dataclass(frozen=True)
+class Persistence(Form):
+    window: Window
 
-    def __init__(self, data: Data, *, reading: Reading) -> None:
-        super().__init__(data)
-        self._source, self.sites = reading
+    @classmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        for window in context.windows:
+            horizon = window.target.channels if window.target else 0
+            if window.continues and window.steps * horizon <= context.max_elements:
+                yield cls(window)
 
-    def fit(self, targets: list[Tensor], setting: Any = None) -> Solved:
-        repeat = torch.zeros(self._source.channels, self.sites.channels, dtype=torch.float64)
+    @property
+    def biases(self) -> tuple[Bias, ...]:
+        return ("none",)
+
+    @property
+    def assumptions(self) -> int:
+        return 0
+
+    def path(self, train: Pairs, context: Context) -> Path:
+        source, target = self.window.matched, self.window.target
+        assert target is not None
+        repeat = torch.zeros(source.channels, target.channels, dtype=torch.float64)
         repeat[-1] = 1
-        fields = {"source": self._source, "target": self.sites, "coefficients": repeat}
-        return Solved(SharedMap(words="persistence", ridge=0.0, **fields), ())
-
-
-def search(data: Data, attempt: Attempt) -> None:
-    alike = math.prod(data.shapes.main) == math.prod(data.shapes.targets)
-    forecasts = data.val is not None and data.val.time_axis is not None
-    if alike and not forecasts and attempt(Identity).error == 0:
-        return
-    for source, target in common_sites(data):
-        if is_window(source) and source.channels * target.channels <= data.room:
-            attempt(partial(LastStep, reading=(source, target)))
+        return OneMap(
+            SharedMap(
+                words="persistence", ridge=0.0, source=source, target=target, coefficients=repeat
+            )
+        )

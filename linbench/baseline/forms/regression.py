@@ -1,141 +1,210 @@
-"""Ridge regression from sums of products. Leading axes hold regressions that share one ridge."""
+"""Forms that are a ridge regression on some view of the samples, which nearly all are.
 
-from functools import cached_property
-from typing import NamedTuple
+Such a form says what its features and responses are, what it expects of the coefficients, and
+which map they make. Drawing rows, weighing them, summing and solving are written here, once.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from linbench.baseline.pairs import chunks
-from linbench.baseline.samples import EPS64
+from linbench.baseline import settings
+from linbench.baseline.core.chunks import chunks, spaced
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.core.ridge import Prior, RidgePath, Setting
+from linbench.baseline.core.shapes import View
+from linbench.baseline.core.sums import Rows, Sums
+from linbench.baseline.forms.base import Context, Form, Path
+from linbench.baseline.maps.linear import LinearMap
 
-_RIDGES = 10 ** np.arange(6.0, -14.0, -0.25)  # over the mean eigenvalue; the larger wins a tie
-
-
-class Sums(NamedTuple):
-    """Means over rows x and y of xᴴx, xᴴy and ‖y‖²."""
-
-    xx: np.ndarray
-    xy: np.ndarray
-    yy: float
-
-    def beyond(self, prior: np.ndarray) -> "Sums":
-        """The sums for the targets y − x·prior."""
-        explained = self.xx @ prior
-        yy = self.yy - float(np.vdot(prior, 2 * self.xy - explained))
-        return Sums(self.xx, self.xy - explained, yy)
+RowIndex = slice | Tensor
 
 
-class Vote(NamedTuple):
-    """The say that generalised cross-validation gets beside the validation error."""
+class FormSize(NamedTuple):
+    """The size of a form's regressions, from which their cost follows."""
 
-    share: float
-    samples: int  # of training, taken to be independent
-    total: float  # their mean ‖y‖²
+    groups: int  # separate regressions, which share one ridge
+    features: int
+    outputs: int
 
-
-class Rows:
-    """The input rows of one split, each with a weight."""
-
-    def __init__(self, rows: Tensor, weights: Tensor | None = None) -> None:
-        self.rows = rows.numpy()
-        self._roots = None
-        if weights is not None:
-            self._roots = (
-                (weights.double() / weights.double().mean().clamp(min=1e-300)).sqrt().numpy()
-            )
-
-    @cached_property
-    def gram(self) -> np.ndarray:
-        slices = chunks(len(self.rows), min(self.rows.shape[1], 2048))
-        parts = (self._weighted(self.rows, part) for part in slices)
-        return sum(x.T @ x for x in parts) / len(self.rows)  # type: ignore[return-value]
-
-    def sums(self, targets: Tensor, first: Sums | None = None) -> Sums:
-        """`first` holds the sums of the first few features with the same targets."""
-        known = np.empty((0, targets.shape[1])) if first is None else first.xy
-        rows = self.rows[:, len(known) :]
-        xy, yy = np.zeros((rows.shape[1], targets.shape[1])), 0.0
-        for part in chunks(len(rows), min(max(rows.shape[1], targets.shape[1]), 2048)):
-            y = self._weighted(targets.numpy(), part)
-            xy += self._weighted(rows, part).T @ y
-            yy += float(np.vdot(y, y))
-        return Sums(self.gram, np.vstack([known, xy / len(rows)]), yy / len(rows))
-
-    def _weighted(self, rows: np.ndarray, part: slice) -> np.ndarray:
-        if self._roots is None:
-            return rows[part].astype(np.float64, copy=False)
-        return rows[part] * self._roots[part, None]
+    def is_affordable(self, context: Context) -> bool:
+        """Whether its sums fit the memory, and decomposing them takes no more than seconds."""
+        numbers = self.groups * self.features * max(self.features, self.outputs)
+        work = self.groups * self.features**3
+        return numbers <= context.max_elements and work <= settings.LARGE**3
 
 
-class Regression:
-    """Decomposes the inputs' products once. After that, each ridge costs little.
+@dataclass(frozen=True)
+class RidgeForm(Form):
+    """responses ≈ features · coefficients, in each group.
 
-    The ridge acts on the features after each is multiplied by its `scale`.
+    Attributes:
+        reweighted: The settings of earlier rounds. After each, the prior gives every feature a
+            weight that grows with its coefficients, so that the few that matter stand out.
     """
 
-    def __init__(self, gram: np.ndarray, scale: np.ndarray | float = 1.0) -> None:
-        scale = np.broadcast_to(scale, gram.shape[-1:])
-        values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-        real = values > 16 * np.sqrt(len(scale)) * EPS64 * values.max()
-        self.values = np.where(real, values, 0)
-        self.vectors = vectors * scale[:, None] * real[..., None, :]
-        self._held_out: tuple[np.ndarray, np.ndarray] | None = None
+    reweighted: tuple[Setting, ...] = field(default=(), kw_only=True)
 
-    def scores(self, cross: np.ndarray) -> np.ndarray:
-        """The products with the targets, along the eigenvectors."""
-        return _adjoint(self.vectors) @ cross
+    @abstractmethod
+    def size(self, context: Context) -> FormSize: ...
 
-    def inverse(self, ridge: float) -> np.ndarray:
-        return (self.values > 0) / np.maximum(self.values + ridge, 1e-300)
+    @abstractmethod
+    def features(self, inputs: Tensor, rows: RowIndex) -> Tensor:
+        """(groups, rows, features), linear in the (samples, inputs).
 
-    def coefficients(self, scores: np.ndarray, ridge: float) -> np.ndarray:
-        """(features, outputs)."""
-        return self.vectors @ (scores * self.inverse(ridge)[..., None])
+        There is a row for each site of `row_view` in each sample, and `rows` picks among those.
+        """
 
-    def rotated(self, val: Sums) -> Sums:
-        """Another split's sums, along the eigenvectors."""
-        if self._held_out is None or self._held_out[0] is not val.xx:
-            self._held_out = val.xx, _adjoint(self.vectors) @ val.xx @ self.vectors
-        return Sums(self._held_out[1], self.scores(val.xy), val.yy)
+    @abstractmethod
+    def responses(self, targets: Tensor) -> Tensor:
+        """(groups, all rows, outputs), linear in the (samples, outputs)."""
 
-    def fit(self, train: Sums, val: list[Sums], ridge: float | None) -> tuple[np.ndarray, float]:
-        """The coefficients and the ridge. A missing ridge is tuned on the one entry of `val`."""
-        scores = self.scores(train.xy)
-        if ridge is None:
-            ridge, _ = self.tune(scores, self.rotated(*val))
-        return self.coefficients(scores, ridge), ridge
+    @abstractmethod
+    def to_map(self, coefficients: Tensor, ridge: float) -> LinearMap:
+        """From (groups, features, outputs)."""
 
-    def tune(self, scores: np.ndarray, val: Sums, vote: Vote | None = None) -> tuple[float, float]:
-        """The ridge of least error on the rotated `val`, and that error."""
-        ridges = _RIDGES[:: 1 if self.values.size < 2**14 else 3] * (self.values.mean() or 1.0)
-        inverse = (self.values[..., None] > 0) / (self.values[..., None] + ridges)
-        linear = np.einsum("...ij,...ij->...i", scores.conj(), val.xy).real
-        square = (val.xx * (scores @ _adjoint(scores)).conj()).real
-        changes = inverse * (square @ inverse - 2 * linear[..., None])
-        errors = votes = val.yy + changes.reshape(-1, len(ridges)).sum(axis=0)
-        if vote and vote.share:
-            estimate = self._cross_validated(scores, vote.total, ridges, vote.samples)
-            votes = (1 - vote.share) * errors + vote.share * estimate
-        # The sums cannot tell errors this small apart, and the least ridge is then the most exact.
-        best = -1 if errors[-1] < 1e-12 * val.yy else int(np.argmin(votes))
-        return float(ridges[best]), float(errors[best])
+    def prior(self) -> Prior:
+        """By default, features of equal spread are expected to have coefficients of equal size."""
+        return Prior()
 
-    def _cross_validated(
-        self, scores: np.ndarray, total: float, ridges: np.ndarray, samples: int
-    ) -> np.ndarray:
-        energy = (scores**2).sum(axis=1) * self.inverse(0)
-        lost = ridges / (self.values[:, None] + ridges)
-        residual = energy @ lost**2 + max(total - energy.sum(), 1e-12 * total)
-        spare = 1 - (1 + (1 - lost).sum(axis=0)) / samples
-        return residual / np.maximum(spare, 1e-9) ** 2
+    def adapted(self, train: Pairs, context: Context) -> Self:
+        """The form with whatever its features take from the training pairs."""
+        return self
+
+    @property
+    def sums_key(self) -> Hashable:
+        """Forms with the same key have the same features and responses, and share their sums."""
+        return replace(self, reweighted=())
+
+    def path(self, train: Pairs, context: Context) -> Path:
+        form = self.adapted(train, context)
+        return RegressionPath(form, form.solve(train, context), context)
+
+    def solve(self, train: Pairs, context: Context, ranks: tuple[int, ...] = ()) -> RidgePath:
+        prior = self.prior()
+        if self.reweighted:
+            earlier = replace(self, reweighted=self.reweighted[:-1])
+            importance = train.cached(
+                (self, context.rows_per_feature),
+                lambda: earlier.solve(train, context, ranks).importance(self.reweighted[-1]),
+            )
+            prior = replace(prior, weights=importance**settings.REWEIGHTING_POWER)
+        return RidgePath(self.sums(train, context), prior, ranks)
+
+    def work(self, context: Context) -> float:
+        groups, features, outputs = self.size(context)
+        rows = self._rows_wanted(context.samples, context)
+        return groups * rows * min(rows, features) * (features + outputs)
+
+    def for_remainder(self) -> Form:
+        return replace(self, reweighted=())
+
+    def reweightings(self, chosen: Setting) -> Iterator[Self]:
+        """The next round, for the `variations` of a form whose features may be sparse."""
+        if len(self.reweighted) < settings.REWEIGHTING_ROUNDS:
+            yield replace(self, reweighted=(*self.reweighted, chosen))
+
+    def sums(self, pairs: Pairs, context: Context) -> Sums | Rows:
+        """Over as many rows as the regression needs, each with its weight in the loss."""
+        size, view = self.size(context), self.row_view(context.shapes)
+        wanted = self._rows_wanted(len(pairs), context)
+        parts = self._parts(pairs, view, size, wanted, 2 * context.rows_per_feature)
+        return pairs.cached((self.sums_key, wanted), lambda: _total(parts, size.features))
+
+    def _rows_wanted(self, samples: int, context: Context) -> int:
+        """A dense form gets all of them, since it is the last to stop gaining from more."""
+        size, rows = self.size(context), samples * self.row_view(context.shapes).sites
+        features = max(size.features, settings.FEWEST_FEATURES / size.groups)
+        return rows if self.dense else min(rows, math.ceil(context.rows_per_feature * features))
+
+    def _parts(
+        self, pairs: Pairs, view: View, size: FormSize, wanted: int, fewest_samples: int
+    ) -> Iterator[Rows]:
+        """About `wanted` rows, drawn at random from those that count, in chunks."""
+        counted = float(view.sites)  # rows of a sample
+        if pairs.weights is not None and view.sites > 1:
+            some = view.rows(pairs.thinned(settings.GLANCE).weights)  # type: ignore[arg-type]
+            counted = max(float((some.amax(dim=1) > 0).float().mean()) * view.sites, 1)
+        samples = max(math.ceil(wanted / counted), fewest_samples if view.sites > 1 else 1)
+        drawn = torch.arange(len(pairs))[spaced(len(pairs), samples)]
+        share = wanted / (len(drawn) * counted)
+        width = max(min(share, 1) * counted * size.groups * size.features, pairs.inputs.shape[1])
+        generator = torch.Generator().manual_seed(0)
+        weights = None if pairs.weights is None else row_weights(view, pairs.weights[drawn])[0]
+        # Each product with a wide matrix has a fixed cost, so their chunks are longer.
+        for part in chunks(
+            len(drawn), min(int(width), settings.CHUNK * view.sites // size.features)
+        ):
+            some_pairs = pairs[part if len(drawn) == len(pairs) else drawn[part]]
+            rows: RowIndex = slice(None)
+            kept = torch.ones(len(some_pairs) * view.sites, dtype=torch.bool)
+            if share < 1 and view.sites > 1:
+                kept = torch.rand(len(kept), generator=generator) < share
+            if weights is not None:
+                kept &= weights[part].flatten() > 0
+            if not kept.all() and kept.any():
+                rows = kept.nonzero()[:, 0]
+            x = _precise(self.features(some_pairs.inputs, rows))
+            responses = self.responses(some_pairs.targets)[:, rows]
+            # The product with so many outputs is most of the work, and float32 halves it.
+            y = responses.numpy() if size.outputs > settings.LARGE else _precise(responses)
+            if weights is not None:
+                roots = weights[part].flatten()[rows, None].sqrt().numpy()
+                x, y = x * roots, y * roots
+            yield Rows(x, y)
 
 
-def standardising(variances: np.ndarray) -> np.ndarray:
-    """The scale that gives each feature unit variance; 0 for one that does not vary."""
-    varies = variances > 1e-28 * variances.max()
-    return varies / np.sqrt(np.where(varies, variances, 1))
+@dataclass(frozen=True)
+class RegressionPath:
+    form: RidgeForm
+    solved: RidgePath
+    context: Context
+
+    def errors(self, held_out: Pairs) -> np.ndarray:
+        return self.solved.errors(self.form.sums(held_out, self.context))
+
+    def map(self, setting: Setting) -> LinearMap:
+        coefficients = torch.from_numpy(self.solved.coefficients(setting))
+        return self.form.to_map(coefficients, self.solved.ridge(setting))
 
 
-def _adjoint(matrix: np.ndarray) -> np.ndarray:
-    return (matrix.conj() if np.iscomplexobj(matrix) else matrix).swapaxes(-1, -2)
+def row_weights(view: View, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """A weight for each row, (samples, sites), and the share of it that each target really has.
+
+    Scaling all weights of one output changes no regression, so that is taken out first.
+    """
+    rows = view.rows(weights)
+    tiny = torch.finfo(rows.dtype).tiny
+    rows = rows / rows.amax(dim=0).clamp(min=tiny)
+    largest = rows.amax(dim=1, keepdim=True)
+    shares = view.unfold((rows / largest.clamp(min=tiny)).reshape(len(weights), -1))
+    return largest.reshape(len(weights), -1), shares
+
+
+def _total(parts: Iterator[Rows], features: int) -> Sums | Rows:
+    """The rows themselves if they are fewer than the features, and else their sums."""
+    waiting: list[Rows] = []
+    total: Sums | None = None
+    for part in parts:
+        waiting.append(part)
+        if total is not None or sum(rows.count for rows in waiting) >= features:
+            for rows in waiting:
+                total = rows.sums() if total is None else total + rows.sums()
+            waiting = []
+    if total is not None:
+        return total
+    if len(waiting) == 1:
+        return waiting[0]
+    x, y = [rows.x for rows in waiting], [rows.y for rows in waiting]
+    return Rows(np.concatenate(x, axis=1), np.concatenate(y, axis=1))
+
+
+def _precise(values: Tensor) -> np.ndarray:
+    dtype = torch.complex128 if values.is_complex() else torch.float64
+    return values.to(dtype, memory_format=torch.contiguous_format).numpy()

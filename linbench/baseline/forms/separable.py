@@ -1,126 +1,125 @@
-"""One matrix along each axis: for resizing, and for mixing time and channels in turn."""
+"""One matrix along each axis: y = x ×₁ A₁ ×₂ A₂ …
+
+It suits resizing, separable blurs, and mixing time and channels in turn. It is fitted by
+alternating least squares: given the others, each matrix is a ridge regression.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.forms.axes import View
-from linbench.baseline.forms.base import Attempt, Data, Form, Map, Solved, row_weights
-from linbench.baseline.forms.regression import Regression, Rows, standardising
-from linbench.baseline.pairs import spaced
-from linbench.baseline.parts import Part
-
-_SWEEPS = 8  # over the axes, at most
-_WORK = 1e9  # multiplications in one sweep, at most
-
-
-class Factor(Part):
-    matrix: Tensor  # (inputs, outputs) along one axis
+from linbench.baseline import settings
+from linbench.baseline.core.chunks import chunks, spaced
+from linbench.baseline.core.pairs import Pairs
+from linbench.baseline.core.ridge import Prior, RidgePath, Setting
+from linbench.baseline.core.shapes import Shape, View
+from linbench.baseline.core.sums import Sums
+from linbench.baseline.core.transforms import along_axis
+from linbench.baseline.forms.base import Context, Form, Path
+from linbench.baseline.forms.regression import row_weights
+from linbench.baseline.maps.linear import Factor, LinearMap, SeparableMap
 
 
-class SeparableMap(Map):
-    shape: tuple[int, ...]  # of the input, without axes that are 1 long on both sides
-    factors: Sequence[Factor]
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        matrices = [factor.matrix for factor in self.factors]
-        return _applied(_shaped(inputs, self.shape), matrices).reshape(len(inputs), -1)
-
-
+@dataclass(frozen=True)
 class Separable(Form):
-    """Alternating least squares: each matrix is a ridge regression, given the others."""
+    """The shapes of the input and the target, without the axes that are 1 long in both."""
 
-    def __init__(self, data: Data) -> None:
-        super().__init__(data)
-        self._inner, self._outer = _paired_sizes(data)
-        most = int(_WORK / _work(data))
-        self._samples = [spaced(len(pairs), most) for pairs in data.splits]
+    inner: Shape
+    outer: Shape
 
-    def fit(self, targets: list[Tensor], setting: tuple[float, ...] | None = None) -> Solved:
-        splits = [
-            (
-                _shaped(pairs.inputs[chosen] * roots, self._inner),
-                _shaped(each[chosen] * roots, self._outer),
-            )
-            for pairs, each, chosen in zip(self.data.splits, targets, self._samples, strict=True)
-            for roots in [self._roots(pairs.weights, chosen)]
-        ]
-        matrices = list(map(_resizing, self._inner, self._outer))
+    @classmethod
+    def candidates(cls, context: Context) -> Iterator[Self]:
+        shapes = context.shapes
+        if len(shapes.main) != len(shapes.targets):
+            return
+        sizes = [pair for pair in zip(shapes.main, shapes.targets, strict=True) if max(pair) > 1]
+        longer = [max(pair) for pair in sizes]
+        if len(sizes) > 1 and max(longer) <= settings.LONGEST_AXIS:
+            yield cls(*zip(*sizes, strict=True))
+
+    def work(self, context: Context) -> float:
+        longer = list(map(max, self.inner, self.outer))
+        return self._samples(context) * math.prod(longer) * sum(longer)
+
+    def _samples(self, context: Context) -> int:
+        """How many it needs. The longest axis has the most features, and the fewest rows."""
+        rows = math.prod(self.outer) // self.outer[int(np.argmax(self.inner))]
+        samples = math.ceil(context.rows_per_feature * max(max(self.inner) / rows, 1))
+        return min(samples, context.samples)
+
+    def path(self, train: Pairs, context: Context) -> Path:
+        some = train[spaced(len(train), self._samples(context))]
+        matrices = list(map(_resizing, self.inner, self.outer))
         # The longest axis first, since its start is the poorest guess.
-        axes = sorted(range(len(matrices)), key=lambda axis: -self._inner[axis])
-        ridges, left = list[float](), math.inf
-        for step in range(len(setting) if setting else _SWEEPS * len(axes)):
-            axis = axes[step % len(axes)]
-            ridge, error = _refit(matrices, axis, splits, setting[step] if setting else None)
-            ridges.append(ridge)
-            if not setting and axis == axes[-1]:
-                if error > 0.98 * left:
-                    break
-                left = error
-        fitted = SeparableMap(
+        axes = sorted(range(len(matrices)), key=lambda axis: -self.inner[axis])
+        left = math.inf
+        for _ in range(settings.SWEEPS):
+            for axis in axes:
+                sums = self.sums(some, matrices, axis)
+                solved = RidgePath(sums, Prior())
+                coefficients = solved.coefficients(solved.cross_validated)
+                matrices[axis] = torch.from_numpy(coefficients[0])
+            before, left = left, sums.minus(coefficients).yy
+            if left > (1 - settings.WORTHWHILE) * before:
+                break
+        solved = RidgePath(self.sums(some, matrices, axes[0]), Prior())
+        return _SeparablePath(self, matrices, axes[0], solved, context.shapes.targets)
+
+    def sums(self, pairs: Pairs, matrices: list[Tensor], axis: int) -> Sums:
+        """Of the regression along one axis, once the other matrices have been applied."""
+        parts = []
+        roots = torch.ones(len(pairs), 1, dtype=pairs.inputs.dtype)
+        if pairs.weights is not None:
+            roots = row_weights(View.of(pairs.shapes.targets), pairs.weights)[0].sqrt()
+        for part in chunks(len(pairs), max(pairs.inputs.shape[1], pairs.targets.shape[1])):
+            inputs, targets = pairs.inputs[part, : math.prod(self.inner)], pairs.targets[part]
+            if pairs.weights is not None:
+                inputs, targets = inputs * roots[part], targets * roots[part]
+            inputs, targets = inputs.reshape(-1, *self.inner), targets.reshape(-1, *self.outer)
+            for other, matrix in enumerate(matrices):
+                if other != axis:
+                    inputs = along_axis(inputs, matrix.to(inputs), other + 1)
+            parts.append(Sums.of(_lines(inputs, axis), _lines(targets, axis)))
+        return sum(parts[1:], parts[0])
+
+
+@dataclass(frozen=True)
+class _SeparablePath:
+    """Held-out pairs choose the ridge of the largest matrix, which is along `axis`."""
+
+    form: Separable
+    matrices: list[Tensor]
+    axis: int
+    solved: RidgePath
+    target_shape: Shape
+
+    def errors(self, held_out: Pairs) -> np.ndarray:
+        return self.solved.errors(self.form.sums(held_out, self.matrices, self.axis))
+
+    def map(self, setting: Setting) -> LinearMap:
+        matrices = list(self.matrices)
+        matrices[self.axis] = torch.from_numpy(self.solved.coefficients(setting)[0])
+        return SeparableMap(
             words="one matrix along each axis",
-            ridge=ridges[-1],
-            shape=self._inner,
-            target=View.of(self.data.shapes.targets, tuple(range(len(self.data.shapes.targets)))),
+            ridge=self.solved.ridge(setting),
+            shape=self.form.inner,
+            target=View.of(self.target_shape, tuple(range(len(self.target_shape)))),
             factors=tuple(Factor(matrix=matrix) for matrix in matrices),
         )
-        return Solved(fitted, tuple(ridges))
-
-    def _roots(self, weights: Tensor | None, chosen: slice | Tensor) -> Tensor | float:
-        return 1.0 if weights is None else row_weights(self.sites, weights)[0][chosen, None].sqrt()
 
 
-def _refit(
-    matrices: list[Tensor], axis: int, splits: list[tuple[Tensor, Tensor]], ridge: float | None
-) -> tuple[float, float]:
-    """Replace one of the matrices. Gives its ridge and the training error."""
-    sums = []
-    for inputs, targets in splits:
-        sides = _applied(inputs, matrices, skip=axis), targets
-        x, y = (side.movedim(axis + 1, -1).reshape(-1, side.shape[axis + 1]) for side in sides)
-        sums.append(Rows(x).sums(y))
-    train, *val = sums
-    regression = Regression(train.xx, standardising(train.xx.diagonal()))
-    matrix, ridge = regression.fit(train, val, ridge)
-    matrices[axis] = torch.from_numpy(matrix)
-    return ridge, train.beyond(matrix).yy
-
-
-def _applied(samples: Tensor, matrices: list[Tensor], skip: int | None = None) -> Tensor:
-    for axis, matrix in enumerate(matrices):
-        if axis != skip:
-            moved = samples.movedim(axis + 1, -1).contiguous()
-            samples = (moved @ matrix.to(samples)).movedim(-1, axis + 1)
-    return samples
-
-
-def _shaped(rows: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return rows[:, : math.prod(shape)].reshape(len(rows), *shape)
+def _lines(samples: Tensor, axis: int) -> np.ndarray:
+    """(1, lines, length): every line along an axis of the samples, in float64."""
+    lines = samples.movedim(axis + 1, -1).to(torch.float64, memory_format=torch.contiguous_format)
+    return lines.reshape(1, -1, lines.shape[-1]).numpy()
 
 
 def _resizing(inputs: int, outputs: int) -> Tensor:
     """The identity, or what comes nearest to it between two lengths."""
     identity = torch.eye(inputs, dtype=torch.float64)[None]
     return torch.nn.functional.adaptive_avg_pool1d(identity, outputs)[0]
-
-
-def _paired_sizes(data: Data) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    sizes = [
-        pair for pair in zip(data.shapes.main, data.shapes.targets, strict=True) if max(pair) > 1
-    ]
-    return tuple(ours for ours, _ in sizes), tuple(theirs for _, theirs in sizes)
-
-
-def _work(data: Data) -> float:
-    """For one sample."""
-    longer = list(map(max, *_paired_sizes(data)))
-    return math.prod(longer) * sum(longer)
-
-
-def search(data: Data, attempt: Attempt) -> None:
-    if len(data.shapes.main) != len(data.shapes.targets):
-        return
-    if 2 <= len(_paired_sizes(data)[0]) <= 4 and 200 * _work(data) <= _WORK:
-        attempt(Separable)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linbench.baseline.memory import Budget
-from linbench.baseline.solver import memory_needed
+from linbench.baseline import memory_needed
 from linbench.cli.fit.splitting import require_room_for_windows
 from linbench.errors import LinbenchError
 from linbench.files import gaps
@@ -19,6 +18,7 @@ from linbench.files.labelled import Labelled, Layout
 from linbench.files.ordering import in_order, in_time_order, time_order
 from linbench.files.pairing import paired
 from linbench.files.selection import Size, SizeCheck
+from linbench.memory import Budget
 
 _REMEDY = (
     "If it holds several series, say what tells them apart with --trajectories. Otherwise sort "

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.model import LinearBaseline
+from linbench.baseline import LinearBaseline
 from linbench.cli.fit.summary import MAP
 from linbench.comparison.rollout.unrolling import DIVERGED, scale_of, unroll
 from linbench.data.windows import SplitBy, owners

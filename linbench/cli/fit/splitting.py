@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from linbench.baseline.memory import Budget
 from linbench.data.windows import (
     SplitBy,
     held_out_count,
@@ -18,6 +17,7 @@ from linbench.data.windows import (
 from linbench.errors import LinbenchError
 from linbench.files import gaps
 from linbench.files.labelled import Labelled
+from linbench.memory import Budget
 
 
 class Part(NamedTuple):

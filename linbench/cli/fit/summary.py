@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from linbench.baseline.model import LinearBaseline
-from linbench.baseline.pairs import chunks
+from linbench.baseline import LinearBaseline, chunks
 from linbench.cli.fit.splitting import Data, Part
 from linbench.files.messages import listed
 from linbench.metrics.errors import relative_l2, tally
@@ -147,7 +146,7 @@ class Summary:
         lines = [
             "",
             f"Best form: {self.baseline.form}.",
-            f"The forms were compared on the last of the training {self._samples}:",
+            f"The forms were compared on held-out parts of the training {self._samples}:",
             *(f"{mse:14.6e}  {form}" for form, mse in forms.items()),
         ]
         if forms.get(self.baseline.form, 0) > min(forms.values()) * (1 + 1e-6):

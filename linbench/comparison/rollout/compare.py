@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.samples import among, as_samples, pair_hashes
+from linbench.baseline import among, as_samples, pair_hashes
 from linbench.comparison import cautions, sandbox
 from linbench.comparison.rollout.linear import linear_rollout
 from linbench.comparison.rollout.report import RolloutReport

@@ -14,7 +14,7 @@ from itertools import permutations, product
 import torch
 from torch import Tensor
 
-from linbench.baseline.model import LinearBaseline
+from linbench.baseline import LinearBaseline
 from linbench.comparison.observation import MASKED, Observation
 from linbench.errors import LinbenchError
 from linbench.tracing.inputs import features

@@ -16,8 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.fitting import fit
-from linbench.baseline.model import LinearBaseline
+from linbench.baseline import LinearBaseline, fit
 from linbench.comparison.rollout.unrolling import as_inputs, scale_of, unroll
 
 ITERATED, DIRECT, MEAN = "iterated", "direct", "mean"

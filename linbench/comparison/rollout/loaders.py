@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline.model import LinearBaseline
+from linbench.baseline import LinearBaseline
 from linbench.comparison.observation import Observation, concatenated
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.chaining import chained

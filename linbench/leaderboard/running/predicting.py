@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from linbench.baseline.samples import EPS32, as_samples
+from linbench.baseline import EPS32, as_samples
 from linbench.comparison import sandbox
 from linbench.data.base import Split
 from linbench.errors import LinbenchError

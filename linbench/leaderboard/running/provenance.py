@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from linbench.baseline.model import LinearBaseline
+from linbench.baseline import LinearBaseline
 from linbench.data.base import Split
 from linbench.leaderboard.running.predicting import call
 from linbench.leaderboard.running.splits import TaskData
@@ -63,7 +63,7 @@ def build(factory: Callable[[ModelSpec], Any], spec: ModelSpec) -> Built:
     def called_any(functions: dict[str, set[str]]) -> bool:
         return any(name in functions.get(module.partition(".")[0], ()) for module, name in called)
 
-    read = called_any(_READERS) or ("linbench.baseline.model", "from_state") in called
+    read = called_any(_READERS) or ("linbench.baseline.serialization", "from_state") in called
     # With both, the factory may only have copied one of its own modules into another.
     restored = "Module.load_state_dict" in names and "Module.state_dict" not in names
     return Built(model, read or restored, "ModelSpec.training_data" in names, called_any(_TRAINERS))

@@ -12,17 +12,15 @@ import platformdirs
 from xxhash import xxh3_128
 
 import linbench
-from linbench.baseline.model import load
-from linbench.baseline.recipe import Baselines, Recipe
-from linbench.baseline.samples import as_pair, fingerprints
+from linbench.baseline import Baselines, FitOptions, as_pair, fingerprints, load
 from linbench.comparison.observation import Observation
-from linbench.comparison.pairs import TrainingPairs, ValidationPairs
+from linbench.comparison.pairs import TrainingPairs
 from linbench.comparison.scoring import Scorer
 from linbench.data.base import Split
 from linbench.leaderboard.running.splits import TaskData
 from linbench.storage import PathLike, data_folder, write_text
 
-_CACHE = "baselines-v2"
+_CACHE = "baselines-v3"
 _NAME = "optimal linear"
 
 
@@ -37,11 +35,11 @@ class ClosedForm:
 def closed_forms(data: TaskData, rank: int, *, cache: bool = True) -> list[ClosedForm]:
     """The baseline, and after it the paper's dense map, if that fits the memory budget."""
     operator, task, noise = [data.physics.get(name) for name in ("operator", "task", "noise_std")]
-    recipe = Recipe.checked(True, "auto", operator, task, noise, None)
-    path = cache_folder(data.data_dir) / f"{_key(data, recipe)}-r{rank}.safetensors"
+    options = FitOptions.checked(True, "auto", operator, task, noise, None)
+    path = cache_folder(data.data_dir) / f"{_key(data, options)}-r{rank}.safetensors"
     form = _read(path, rank) if cache else None
     if form is None:
-        form = _fit(recipe, data, rank)
+        form = _fit(options, data, rank)
         if cache:
             _write(path, form)
     seen = [
@@ -56,16 +54,16 @@ def closed_forms(data: TaskData, rank: int, *, cache: bool = True) -> list[Close
     return [form, ClosedForm("dense map", Baselines(dense, rank, None), form.curve, None)]
 
 
-def _fit(recipe: Recipe, data: TaskData, rank: int) -> ClosedForm:
+def _fit(options: FitOptions, data: TaskData, rank: int) -> ClosedForm:
     """On the samples that a model trains on. Like a model, it is tuned on the validation split."""
     start, train = time.perf_counter(), _batches(data.splits["train"])
-    pairs, choosers = TrainingPairs(recipe, rank), ValidationPairs(recipe, train[0].sizes)
+    pairs = TrainingPairs(options, rank)
     pairs.check(train[0], len(data.splits["train"].inputs))
     for batch in train:
         pairs.add(batch)
     for batch in _batches(data.splits["val"]) if "val" in data.splits else []:
-        choosers.add(batch)
-    fitted = recipe.solve(pairs.gathered(), choosers.gathered(), rank)
+        pairs.add_validation(batch)
+    fitted = pairs.solve(rank)
     seconds, scorer = time.perf_counter() - start, Scorer(replace(fitted, dense=None))
     for batch in _batches(data.splits["val" if data.trajectories else "test"]):  # single steps
         scorer.add(replace(batch, predictions=batch.targets))
@@ -80,16 +78,18 @@ def _batches(split: Split) -> list[Observation]:
     return [Observation(inputs, targets) for inputs, targets in zip(*parts, strict=True)]
 
 
-def _key(data: TaskData, recipe: Recipe) -> str:
+def _key(data: TaskData, options: FitOptions) -> str:
     """It covers every byte of the data, and all else that the choice depends on."""
-    key = xxh3_128(repr([linbench.__version__, round(recipe.budget.gb)]).encode())
+    key = xxh3_128(repr([linbench.__version__, round(options.budget.gb)]).encode())
     for name, split in data.splits.items():
         for side in split:
             key.update(repr([name, side.shape, side.dtype]).encode())
             for part in side.split(256):
                 key.update(part.contiguous().numpy().data)
-    if recipe.physics is not None:
-        key.update(recipe.physics.signature(*as_pair(*(side[:2] for side in data.splits["train"]))))
+    if options.physics is not None:
+        key.update(
+            options.physics.signature(*as_pair(*(side[:2] for side in data.splits["train"])))
+        )
     return key.hexdigest()[:24]
 
 

@@ -15,7 +15,7 @@ from rich.progress import TextColumn
 from torch import nn
 
 from linbench import plots
-from linbench.baseline.samples import check_rank
+from linbench.baseline import check_rank
 from linbench.comparison import sandbox
 from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar

@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
-from linbench.baseline.samples import as_pair, check_finite
+from linbench.baseline import as_pair, check_finite
 from linbench.comparison import sandbox
 from linbench.comparison.compare import plain_pair
 from linbench.comparison.groups import Labeller

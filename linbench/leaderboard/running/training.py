@@ -23,7 +23,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment as Older
 from torch import Tensor, nn
 from typing_extensions import override
 
-from linbench.baseline.model import LinearBaseline
+from linbench.baseline import LinearBaseline
 from linbench.callback.callback import OptimalBaselineCallback
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError

@@ -1,0 +1,1 @@
+"""The paper's closed form, from pairs or from a known operator."""

@@ -1,0 +1,1 @@
+"""From the forms to one baseline: hold out, search, blend, and cut to the rank."""
