@@ -36,6 +36,7 @@ from linbench.tracing.probes.samples import grouped
 from linbench.tracing.probes.step import RecordedModel
 from linbench.tracing.rank import narrowest_cut
 from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT, UNCHECKED, brief
+from linbench.tracing.sampled import SampledInputs
 from linbench.tracing.task import Task
 
 
@@ -112,36 +113,26 @@ class Reader:
     def _match(
         self, trace: Trace, target: Target, form: Node, shape: torch.Size, rank: bool
     ) -> Match:
-        units = self._units(trace, target, form)
+        units, ends = self._units(trace, target, form), {it: it.output for it in target.terms}
         scored = target.scored(form).each(lambda part: part.reshape(shape))
-        inputs: list[Input] = []
-        with suppress(LinbenchError):  # the user may have given the pair for this very reason
-            inputs = find_inputs([term.output for term in target.terms], target.forms, [])[0]
-        nodes, outputs = (
-            [it.node for it in inputs],
-            [it.output for it in target.terms + target.rivals],
-        )
-        if not inputs:
+        outputs = [term.output for term in target.terms + target.rivals]
+        try:
+            inputs = find_inputs(list(ends.values()), target.forms, [])[0]
+        except LinbenchError:  # the user may have given the pair for this very reason
             cut = narrowest_cut(trace, [], outputs, shape[0]) if rank else None
             return Match(scored, cut, (UNCHECKED,), (), None)
-        model = RecordedModel.of_terms(nodes, {term: term.output for term in target.terms}, form)
+        model = RecordedModel.of_terms([given.node for given in inputs], ends, form)
         inspection = self._inspect(model, units, trace)
-        layout = inspection.layout(shape[0], [given.is_index for given in inputs])
-        samples = shape[0] // layout.rows_per_sample
-        scored = scored.each(lambda part: grouped(part, samples))
-        own = {at: grouped(nodes[at].tensor, samples) for at in layout.places}
-        real = {at: values for at, values in own.items() if values.is_floating_point()}
-        field = inspection.receptive_field(real, features.real(scored.targets)).steps_only()
-        sources = [nodes[at] for at in own]
-        shared = [node for node in nodes if sources and node not in sources and node.size > 1]
+        sampled = _sampled(inspection, inputs, rows=shape[0])
+        scored = scored.each(lambda part: grouped(part, sampled.samples))
+        field = inspection.receptive_field(sampled.real_features, features.real(scored.targets))
+        field = field.steps_only()
         return Match(
             scored._replace(weights=field.weights(scored.weights, scored.targets)),
-            narrowest_cut(trace, nodes, outputs, samples, shared, target.terms[0].places)
-            if rank
-            else None,
+            _rank(trace, sampled, target, outputs, sampled.samples) if rank else None,
             (*field.notes, UNCHECKED) if inspection.failed else field.notes,
-            tuple(own.values()),
-            model.probe(sources, samples, None) if sources else None,
+            sampled.model_inputs,
+            sampled.probe(model),
         )
 
     def _inspect(self, model: RecordedModel, units: Units, trace: Trace) -> Inspection:
@@ -183,57 +174,45 @@ class Reader:
         # What is a sample?
         model = RecordedModel.of_terms(nodes, ends, form)
         inspection = self._inspect(model, units, trace)
-        layout = inspection.layout(form.shape[0], [given.is_index for given in inputs])
-        if not layout.places:
+        sampled = _sampled(inspection, inputs, rows=form.shape[0])
+        if not sampled.nodes:
             raise samples_not_first(nodes[0])
-        samples, main = form.shape[0] // layout.rows_per_sample, layout.places[0]
-        scaling = SampleScaling.find(nodes[main], outputs[0], form, decoding)
-        values = {}
-        for at in layout.places:
-            own = features.values_of(inputs[at])
-            values[at] = grouped(scaling.apply(nodes[at], own) if scaling else own, samples)
-        real = {at: own for at, own in values.items() if nodes[at].dtype.is_floating_point}
-        model_inputs = [real.get(at, grouped(nodes[at].tensor, samples)) for at in layout.places]
-        shared = {at: given for at, given in enumerate(inputs) if at not in layout.places}
-        repeated, constants = self._constants.split(shared, values[main])
+        scaling = SampleScaling.find(sampled.nodes[0], outputs[0], form, decoding)
+        sampled = replace(sampled, scaling=scaling)
+        values, model_inputs, samples = sampled.features, sampled.model_inputs, sampled.samples
+        main = sampled.layout.places[0]
+        values |= self._constants.repeated(sampled.shared, values[main])
         scored = _real(target.scored(form, training)).each(lambda part: grouped(part, samples))
 
         # What can each prediction see?
         hidden = _hidden_patches(inspection, nodes[main], main, outputs, form, scored)
-        if hidden is None:
-            field = (
-                ReceptiveField() if rollout else inspection.receptive_field(real, scored.targets)
-            )
-        else:
+        if hidden is not None:
             field = ReceptiveField(notes=(HIDDEN_PATCHES,))
             values[main] = values[main].masked_fill(hidden.view(values[main].shape), 0)
-        values |= repeated
+        elif rollout:
+            field = ReceptiveField()
+        else:
+            field = inspection.receptive_field(sampled.real_features, scored.targets)
         if _are_windows(field, list(values.values()), form):
             values = {at: own.flatten(0, 1) for at, own in values.items()}
-            model_inputs = [own.flatten(0, 1) for own in model_inputs]
+            model_inputs = tuple(own.flatten(0, 1) for own in model_inputs)
             scored = scored.each(lambda part: part.flatten(0, 1))
             field, samples = ReceptiveField(), len(scored.targets)
         joined, main_shape = features.join(field.inputs(values))
         scored = scored._replace(weights=field.weights(scored.weights, scored.targets))
 
-        notes = [*field.notes]
-        probe: Probe | None = model.probe([nodes[at] for at in layout.places], samples, scaling)
-        if hidden is not None:
-            probe = None  # it would hide this batch's patches in every other
-        if inspection.failed:
-            notes.append(UNCHECKED)
+        # A replay would hide this batch's patches in every other.
+        probe = replace(sampled, samples=samples).probe(model) if hidden is None else None
         unweighted = scored.weights is scored.scale is None
         return Task(
             parts=tuple(node.tensor for node in nodes),
-            model_inputs=tuple(model_inputs),
+            model_inputs=model_inputs,
             probe=probe,
-            rows_per_sample=layout.rows_per_sample,
+            rows_per_sample=sampled.layout.rows_per_sample,
             inputs=joined,
             main_shape=main_shape,
             scored=scored,
-            rank=narrowest_cut(trace, nodes, outputs, samples, constants, first.places)
-            if rank
-            else None,
+            rank=_rank(trace, sampled, target, outputs, samples) if rank else None,
             units=units,
             adaptive=_is_adaptive(trace, units, outputs),
             raw_targets=untransformed(form).tensor,
@@ -242,8 +221,22 @@ class Reader:
             inputs_text=_named(nodes),
             target_text=f"{describe(first.source)}, compared by {first.loss.name}",
             target_slices=_slices(form),
-            notes=tuple(notes),
+            notes=(*field.notes, UNCHECKED) if inspection.failed else field.notes,
         )
+
+
+def _sampled(inspection: Inspection, inputs: list[Input], rows: int) -> SampledInputs:
+    layout = inspection.layout(rows, [given.is_index for given in inputs])
+    return SampledInputs(inputs, layout, rows // layout.rows_per_sample)
+
+
+def _rank(
+    trace: Trace, sampled: SampledInputs, target: Target, outputs: list[Node], samples: int
+) -> int:
+    nodes = [given.node for given in sampled.inputs]
+    shared = sampled.shared.values() if sampled.nodes else []
+    constants = [given.node for given in shared if given.node.size > 1]
+    return narrowest_cut(trace, nodes, outputs, samples, constants, target.terms[0].places)
 
 
 def _hidden_patches(

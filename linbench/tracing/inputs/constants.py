@@ -26,9 +26,9 @@ class Constants:
     def __init__(self) -> None:
         self._first: dict[tuple, Tensor] = {}
 
-    def split(self, shared: dict[int, Input], main: Tensor) -> tuple[dict[int, Tensor], list[Node]]:
-        """By position, the small ones with a row for each sample of `main`; and the constants."""
-        repeated, constants = {}, []
+    def repeated(self, shared: dict[int, Input], main: Tensor) -> dict[int, Tensor]:
+        """By position, the small ones with a row for each sample of `main`."""
+        repeated = {}
         for at, given in shared.items():
             node = given.node
             if node.size == 1 or (node.size <= _MOST_REPEATED and not given.is_index):
@@ -37,9 +37,7 @@ class Constants:
                 repeated[at] = values.reshape(shape).expand(len(main), *shape)
             elif not given.is_index:  # an edge list grows with the batch
                 self._check_unchanged(node, (at, main.shape[1:]))
-            if node.size > 1:
-                constants.append(node)
-        return repeated, constants
+        return repeated
 
     def _check_unchanged(self, node: Node, key: tuple) -> None:
         values = node.tensor.cpu()
