@@ -12,10 +12,11 @@ import torch
 from typing_extensions import override
 
 from linbench.baseline import FitOptions, FormName, LinearBaseline, Ridge, check_rank, load
-from linbench.callback import beside, loop, monitors, spawning, voice
+from linbench.callback import console, loop, monitors, sidecar, spawning
 from linbench.callback.copying import Portable, is_anonymous
 from linbench.callback.fits import Fits
 from linbench.callback.groups import LoaderGroups
+from linbench.callback.internals import active_loaders, logging_step
 from linbench.callback.loggers import (
     held_out_scalars,
     log_directly,
@@ -24,14 +25,14 @@ from linbench.callback.loggers import (
     training_scalars,
 )
 from linbench.callback.observer import Observer
-from linbench.callback.padding import loaders_of, without_padding
+from linbench.callback.padding import without_padding
 from linbench.comparison.groups import GroupsOf
 from linbench.comparison.near_copies import near_copies
 from linbench.comparison.observation import Observation, Pair
+from linbench.comparison.process_group import ProcessGroup
 from linbench.comparison.report import Report
 from linbench.comparison.run import Comparison
 from linbench.comparison.schedule import AFTER_TRAINING
-from linbench.comparison.team import Team
 from linbench.errors import LinbenchError
 from linbench.metrics.blocks import checked_block_size
 from linbench.tracing.rank import Predict
@@ -107,7 +108,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             baseline = load(baseline)
         self._given, self._rank, self._block_size = baseline, rank, checked_block_size(block_size)
         self._prefix, self._log_artifact = prefix, log_artifact
-        self._voice = voice.Voice(prefix, verbose)
+        self._console = console.Console(prefix, verbose)
         self._strict = strict
         self._under_way = False  # once true, faults only warn
         self._scored_step = 0  # of the latest evaluation
@@ -141,9 +142,9 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
 
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._observer, self._voice.leads = self._new_observer(), trainer.is_global_zero
-        self._voice.warned.clear()
-        self._fits.begin(pl_module, Team(trainer.world_size > 1), fitting=stage == "fit")
+        self._observer, self._console.leads = self._new_observer(), trainer.is_global_zero
+        self._console.warned.clear()
+        self._fits.begin(pl_module, ProcessGroup(trainer.world_size > 1), fitting=stage == "fit")
         self._under_way = stage != "fit" and (self._under_way or self.baseline is not None)
 
     @override
@@ -201,12 +202,12 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._run.reports:
             if loop.weights_digest(pl_module) != loop.digest(self._scored_weights):
-                self._run.add_note(voice.WEIGHTS_MOVED)
+                self._run.add_note(console.WEIGHTS_MOVED)
             self._conclude(trainer)
         elif self._run.baselines is not None:
             floor = self._run.baselines.floor_mse
             known = "" if floor is None else f" The training floor is an MSE of {floor:.4e}."
-            self._voice.say(f"no validation data was scored, so there is no gap.{known}")
+            self._console.say(f"no validation data was scored, so there is no gap.{known}")
         if self._given is None:
             with self._warning_only():
                 self._fits.current.finish_files(trainer, self.state_key)
@@ -217,14 +218,16 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if alone and trainer.ckpt_path and not self._fits.restored and self._given is None:
             self._fits.lose_track()
             with self._warning_only():
-                if state := beside.not_handed_over(trainer, self.state_key):
+                if state := sidecar.not_handed_over(trainer, self.state_key):
                     self._fits.restore(state)
         self._run.start_evaluation(afresh=alone)
         if not trainer.sanity_checking:
             with self._guard("solving"):
                 self._run.refresh(loop.position(trainer), validating=not alone)
         if alone and self.baseline is None and self._given is None:
-            self._voice.warn(voice.NONE_IN_CHECKPOINT if trainer.ckpt_path else voice.NO_BASELINE)
+            self._console.warn(
+                console.NONE_IN_CHECKPOINT if trainer.ckpt_path else console.NO_BASELINE
+            )
 
     @override
     def on_validation_batch_start(
@@ -277,22 +280,22 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         if trainer.sanity_checking:
             return
         split, loaders = "test" if trainer.testing else "val", loop.evaluation_loaders(trainer)
-        self._scored_step = loop.logging_step(trainer)
+        self._scored_step = logging_step(trainer)
         self._choose(ended=True)
         with self._guard("scoring"):
             self._run.end_evaluation(split, loaders, self._block_size)
             for error in self._run.scored.finish_rollouts(
                 split, loaders, self._run.baselines, self._block_size, self._fits.current.rollouts
             ):
-                self._voice.warn(f"{error} That loader gets no gap.")
+                self._console.warn(f"{error} That loader gets no gap.")
             if loop.position(trainer).final:
                 self._run.scored.examine()
         if self._fits.in_doubt and self._given is None and self.reports:
-            self._voice.warn(voice.WHICH_FIT)
-            self._run.add_note(voice.WHICH_FIT)
+            self._console.warn(console.WHICH_FIT)
+            self._run.add_note(console.WHICH_FIT)
         gaps = [report.gap for report in self.reports.values()]
         if None in gaps:
-            self._voice.warn("The baseline's error is only rounding, so the gap is left out.")
+            self._console.warn("The baseline's error is only rounding, so the gap is left out.")
         scalars = held_out_scalars(self.reports, loaders)
         scalars |= training_scalars(self._run.agreed_baselines())
         fresh = log_scalars(pl_module, self._prefix, scalars)
@@ -341,13 +344,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if state := (states := checkpoint["callbacks"]).get(self.state_key):
             with self._warning_only():
-                states[self.state_key] = beside.with_content(state, str(trainer.ckpt_path))
+                states[self.state_key] = sidecar.with_content(state, str(trainer.ckpt_path))
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict and self._given is None:
             with self._warning_only():
-                self._fits.restore(beside.with_content(state_dict, None))
+                self._fits.restore(sidecar.with_content(state_dict, None))
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy takes the arguments, the baseline and the reports."""
@@ -357,8 +360,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         return state | dropped | {"_fits": self._fits.summary(), "_address": address}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        later = {"_strict": True, "_groups": Portable("groups", None)}  # than the first releases
-        vars(self).update(later | state)
+        vars(self).update(state)
         self._start(state["_address"])
         self._fits.adopt(state["_fits"])
 
@@ -400,18 +402,18 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             at_first_batch = not self._under_way and len(self._run.evaluation.failed) + 1 >= among
             if at_first_batch and self._strict:
                 raise
-            self._voice.warn(f"{voice.cause(error)} {self._run.give_up(part)}")
+            self._console.warn(f"{console.cause(error)} {self._run.give_up(part)}")
 
     @contextmanager
     def _warning_only(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            self._voice.warn(voice.cause(error))
+            self._console.warn(console.cause(error))
 
     def _begin_loader(self, first: Observation, trainer: Any, loader: int) -> None:
         self._loader_groups[loader] = LoaderGroups(
-            self._groups.function, loaders_of(trainer, loader), unasked=self._block_size is None
+            self._groups.function, active_loaders(trainer, loader), unasked=self._block_size is None
         )
         if first.unrolled_steps > 1:  # its samples are not training's, and tell nothing of the rank
             self._run.evaluation.begun.add(loader)
@@ -423,8 +425,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     ) -> Observation:
         """Without the samples that only even out the processes' shares."""
         if seen.finite() is not seen:
-            self._voice.warn("Samples with NaN or infinite data are left out of the comparison.")
-        if self._run.team.distributed:
+            self._console.warn("Samples with NaN or infinite data are left out of the comparison.")
+        if self._run.processes.distributed:
             return without_padding(seen, trainer, batch, batch_idx, loader)
         return seen
 
@@ -432,11 +434,11 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         with self._guard("solving"):
             self._run.choose(ended=ended)
         while self._run.warnings:
-            self._voice.warn(self._run.warnings.pop(0))
+            self._console.warn(self._run.warnings.pop(0))
 
     def _announce(self, seen: Observation) -> None:
         source = "measured" if self._rank is None else "given"
-        self._voice.say(f"{seen.in_words()}; rank {self.rank} ({source}).")
+        self._console.say(f"{seen.in_words()}; rank {self.rank} ({source}).")
 
     def _conclude(self, trainer: Any) -> None:
         for index, report in self.reports.items():
@@ -445,7 +447,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
                     if notes := near_copies(self._fits.current.inputs, scorer.inputs, report.split):
                         report = replace(report, notes=(*report.notes, *notes))
                         self._run.reports[index] = report
-            self._voice.say(f"loader {index}: {report}" if len(self.reports) > 1 else str(report))
+            self._console.say(f"loader {index}: {report}" if len(self.reports) > 1 else str(report))
             if trainer.is_global_zero and not trainer.fast_dev_run and self.baseline is not None:
                 name = f"{report.split}_{index}" if index else report.split
                 with self._warning_only():

@@ -7,14 +7,14 @@ from weakref import WeakKeyDictionary, ref
 
 from linbench.baseline import Baselines
 from linbench.callback import checkpoint
-from linbench.callback.beside import SideFiles
 from linbench.callback.checkpoint import State
 from linbench.callback.loop import weights_digest
+from linbench.callback.sidecar import SidecarFiles
 from linbench.comparison.near_copies import TRAINING_ROWS, InputSample
+from linbench.comparison.process_group import SINGLE_PROCESS, ProcessGroup
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.loaders import UnrollingLoaders
 from linbench.comparison.run import Comparison
-from linbench.comparison.team import ALONE, Team
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Fit:
     """One training run, or what a checkpoint holds of one."""
 
     run: Comparison
-    files: SideFiles = field(default_factory=SideFiles)
+    files: SidecarFiles = field(default_factory=SidecarFiles)
     digests: set[str] = field(default_factory=set)  # by which it knows its own checkpoints
     weights: set[str] = field(default_factory=set)  # digests of those known to come from it
     inputs: InputSample = field(default_factory=lambda: InputSample(TRAINING_ROWS))
@@ -69,7 +69,7 @@ class Fits:
     """Each module keeps the baseline of its own fit, and no module is kept alive."""
 
     def __init__(self, new_comparison: Callable[[], Comparison]) -> None:
-        self._new, self._team = new_comparison, ALONE
+        self._new, self._processes = new_comparison, SINGLE_PROCESS
         self.current = Fit(new_comparison())
         self._by_module: WeakKeyDictionary[Any, Fit] = WeakKeyDictionary()
         self._module: Callable[[], Any] = lambda: None
@@ -85,8 +85,8 @@ class Fits:
     def of(self, module: Any) -> Fit:
         return self._by_module.get(module, self.current)
 
-    def begin(self, module: Any, team: Team, *, fitting: bool) -> None:
-        self._module, self._team, self.restored = ref(module), team, False
+    def begin(self, module: Any, processes: ProcessGroup, *, fitting: bool) -> None:
+        self._module, self._processes, self.restored = ref(module), processes, False
         own, self._before = self.of(module), None
         if fitting:
             self.current.retire()
@@ -96,7 +96,7 @@ class Fits:
         weights = weights_digest(module)
         known = [fit for fit in (own, *self._known()) if weights in fit.weights]
         self.current, self._sure = known[0] if known else own, bool(known)
-        self.current.run.team = team
+        self.current.run.processes = processes
 
     def end(self) -> None:
         """A fit that trained on nothing leaves the earlier baseline in place."""
@@ -146,6 +146,6 @@ class Fits:
         return Fit(self._new())
 
     def _switch(self, fit: Fit) -> None:
-        self.current, self._sure, fit.run.team = fit, True, self._team
+        self.current, self._sure, fit.run.processes = fit, True, self._processes
         if (module := self._module()) is not None:
             self._by_module[module] = fit

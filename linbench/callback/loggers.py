@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from linbench.baseline import Baselines, LinearBaseline
-from linbench.callback.loop import logging_step
+from linbench.callback.internals import logger_prefix, logging_step
 from linbench.comparison import wording
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.report import RolloutReport
@@ -136,7 +136,7 @@ def _figures(report: Report, baseline: LinearBaseline, shown: Examples | None) -
 
 def _prefixed(logger: Any, key: str) -> str:
     """As the logger names its scalars, so that runs of several folds keep theirs apart."""
-    prefix = getattr(logger, "_prefix", "")
+    prefix = logger_prefix(logger)
     return f"{prefix}{logger.LOGGER_JOIN_CHAR}{key}" if prefix else key
 
 

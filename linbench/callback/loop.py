@@ -37,11 +37,6 @@ def samples_per_epoch(trainer: Any, batch_size: int) -> int:
     return batch_size * (trainer.world_size * int(batches) if batches < float("inf") else 1)
 
 
-def logging_step(trainer: Any) -> int:
-    """The step at which Lightning logs. `global_step` counts each optimiser's steps instead."""
-    return trainer.fit_loop.epoch_loop._batches_that_stepped
-
-
 def weights_sample(module: nn.Module) -> Tensor:
     """A spread of each parameter's numbers, left on its device: enough to tell that they moved."""
     try:

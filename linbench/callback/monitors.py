@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-_CHECK = "_run_early_stopping_check"
+from linbench.callback.internals import pause_early_stopping, resume_early_stopping
 
 
 def drop_stale(trainer: Any, stem: str, fresh: Collection[str]) -> None:
@@ -21,14 +21,12 @@ def excuse_missing(trainer: Any, stem: str, fresh: Collection[str]) -> None:
     for key, monitor in _monitors(trainer, stem):
         if key not in fresh:
             trainer.callback_metrics[key] = torch.tensor(torch.nan)
-            if hasattr(monitor, _CHECK):
-                setattr(monitor, _CHECK, _skip)
+            pause_early_stopping(monitor)
 
 
 def resume(trainer: Any, stem: str) -> None:
     for _, monitor in _monitors(trainer, stem):
-        if vars(monitor).get(_CHECK) is _skip:
-            delattr(monitor, _CHECK)
+        resume_early_stopping(monitor)
 
 
 def _monitors(trainer: Any, stem: str) -> list[tuple[str, Any]]:
@@ -39,7 +37,3 @@ def _monitors(trainer: Any, stem: str) -> list[tuple[str, Any]]:
         for key, candidate in zip(keys, candidates, strict=True)
         if isinstance(key, str) and key.startswith(stem)
     ]
-
-
-def _skip(trainer: Any) -> None:
-    pass

@@ -9,9 +9,9 @@ from linbench.callback import loop
 from linbench.callback.rehearsal import arguments_for, rehearse
 from linbench.callback.sources import OWN, Source, for_evaluation, for_training
 from linbench.comparison import sandbox
-from linbench.comparison.given import Given, Occasion, given_pair
 from linbench.comparison.observation import Observation, Pair, checked_rank, observed
 from linbench.comparison.predictor import Predictor
+from linbench.comparison.user_pair import BatchContext, UserPair, call_pair
 from linbench.errors import LinbenchError, ProbeError
 from linbench.tracing.graph import Trace
 from linbench.tracing.loss.units import Units
@@ -36,12 +36,12 @@ class _Step:
     batch: Any = None  # a copy, as the step got it; made only if it will be needed
     trace: Trace | None = None
     checker: SignatureChecker | None = None
-    given: Given | None = None
+    given: UserPair | None = None
     skipped: bool = False  # it returned None, which tells Lightning to skip the batch
 
     @property
-    def occasion(self) -> Occasion:
-        return Occasion(self.batch, self.stage, self.loader)
+    def context(self) -> BatchContext:
+        return BatchContext(self.batch, self.stage, self.loader)
 
 
 class Observer:
@@ -149,7 +149,7 @@ class Observer:
         if self._pair is not None and not streamed:
             # The step may change the batch. A failure is met again in `take`, outside the step.
             with suppress(LinbenchError), sandbox.own_randomness(trainer.lightning_module):
-                step.given = given_pair(self._pair, step.occasion)
+                step.given = call_pair(self._pair, step.context)
 
         def rehearsed() -> Trace:
             first = iter(drawn) if streamed else sandbox.copied(args[0], 6)
@@ -205,7 +205,7 @@ class Observer:
         inputs: Any = task.parts
         if len(task.parts) == 1:
             inputs = task.inputs if task.rows_per_sample == 1 else task.parts[0]
-        given = Given(seen, inputs, step.occasion, task.rows_per_sample)
+        given = UserPair(seen, inputs, step.context, task.rows_per_sample)
         return self._predicted(module, given, predictions, measure).settled()
 
     def _rollout(self, step: _Step, training: Units, measure: bool) -> Observation | None:
@@ -289,7 +289,7 @@ class Observer:
 
     def _paired(self, module: Any, step: _Step, predictions: bool, measure: bool) -> Observation:
         assert self._pair is not None
-        given = step.given or given_pair(self._pair, step.occasion)
+        given = step.given or call_pair(self._pair, step.context)
         if step.trace is None:
             return self._predicted(module, given, predictions, measure)
         seen = given.seen
@@ -304,7 +304,9 @@ class Observer:
         seen = replace(seen, predictions=match.scored.predictions, rank=match.rank)
         return seen.probed_by(match.probe, match.model_inputs) if predictions else seen
 
-    def _predicted(self, module: Any, given: Given, predictions: bool, rank: bool) -> Observation:
+    def _predicted(
+        self, module: Any, given: UserPair, predictions: bool, rank: bool
+    ) -> Observation:
         precision = module.trainer.precision_plugin.forward_context
         with precision():
             seen = self._predictor.complete(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.data import DistributedSampler
 
+from linbench.callback.internals import active_loaders
 from linbench.comparison.observation import Observation
 from linbench.tracing.nested import tensors_in
 
@@ -21,7 +22,7 @@ class _Part(NamedTuple):
 def without_padding(
     seen: Observation, trainer: Any, batch: Any, batch_idx: int, loader: int
 ) -> Observation:
-    parts = list(_parts(loaders_of(trainer, loader), batch, batch_idx))
+    parts = list(_parts(active_loaders(trainer, loader), batch, batch_idx))
     if all(part.real == part.size for part in parts):
         return seen
     count = len(seen.inputs)
@@ -34,12 +35,6 @@ def without_padding(
     # Where it is unclear which loader the samples are from, a repeat is kept rather than one lost.
     likely = [part for part in parts if part.size == count] or parts
     return seen.rows(slice(round(count * max(part.real / part.size for part in likely))))
-
-
-def loaders_of(trainer: Any, index: int) -> Any:
-    """Those that made the batch: one, or a collection laid out as the batch is."""
-    combined = trainer._active_loop._combined_loader
-    return combined.flattened[index] if combined._mode == "sequential" else combined.iterables
 
 
 def _parts(loaders: Any, batch: Any, batch_idx: int) -> Iterator[_Part]:

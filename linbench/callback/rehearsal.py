@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from linbench.callback.internals import optimizer_wrappers
 from linbench.comparison import sandbox
 from linbench.tracing.graph import Trace
 from linbench.tracing.nested import flat_tensors
@@ -83,7 +84,7 @@ def _idle_optimizers(trainer: Any) -> Iterator[None]:
     held = (item for part in trainer.lightning_module.modules() for item in vars(part).values())
     own = [item for item in held if isinstance(item, Optimizer | LRScheduler)]
     schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
-    wrappers = getattr(trainer.strategy, "_lightning_optimizers", [])
+    wrappers = optimizer_wrappers(trainer)
     with ExitStack() as stack:
         for item in {
             id(it): it for it in (*trainer.optimizers, *wrappers, *schedulers, *own)

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
+from linbench.callback.internals import add_to_results, has_parent_process
+
 _RECIPIENTS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
@@ -28,14 +30,12 @@ def is_starting_a_child() -> bool:
 
 def send_to_parent(trainer: Any, address: str, findings: Any) -> None:
     """Does nothing unless this process was spawned or forked by the Trainer."""
-    launcher = trainer.strategy.launcher
-    if trainer.local_rank or not hasattr(launcher, "get_extra_results"):
+    if not has_parent_process(trainer):
         return
     # The launcher's queue is read only after the child has ended, so it takes only a few bytes.
     path = Path(tempfile.mkdtemp(), "findings")
     path.write_bytes(pickle.dumps(findings))
-    usual = launcher.get_extra_results
-    launcher.get_extra_results = lambda trainer: usual(trainer) | {address: _Parcel(address, path)}
+    add_to_results(trainer, {address: _Parcel(address, path)})
 
 
 class _Parcel:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from linbench.baseline import FitOptions, FormName, Ridge, as_pair, check_finite, check_rank
 from linbench.comparison import sandbox
-from linbench.comparison.given import Given, Occasion, given_pair
 from linbench.comparison.groups import Labeller
 from linbench.comparison.near_copies import TRAINING_ROWS, InputSample, near_copies
 from linbench.comparison.observation import Pair, checked_rank
@@ -19,6 +18,7 @@ from linbench.comparison.pairs import TrainingPairs
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
 from linbench.comparison.subjects import subject_of
+from linbench.comparison.user_pair import BatchContext, UserPair, call_pair
 from linbench.errors import LinbenchError, whole_number
 from linbench.metrics.blocks import checked_block_size
 from linbench.tracing.rank import Predict
@@ -91,7 +91,7 @@ def compare(
         scorer = Scorer(pairs.solve(rank))
         labels = Labeller(groups, test, unasked=block_size is None)
         for given in _batches(labels.data, "test", pair, batch_size):
-            codes = labels.next(given.occasion.batch, len(given.seen.inputs))
+            codes = labels.next(given.context.batch, len(given.seen.inputs))
             scorer.add(replace(subject.predict(given), groups=codes))
         subject.finish()
         labels.finish()
@@ -104,7 +104,7 @@ def compare(
         return scorer.examined(report)
 
 
-def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Given]:
+def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[UserPair]:
     whole = _is_array(data) or (isinstance(data, tuple) and all(map(_is_array, data)))
     if isinstance(data, torch.utils.data.Dataset) and hasattr(data, "__len__"):
         data = torch.utils.data.DataLoader(data, batch_size=size)
@@ -112,7 +112,7 @@ def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[Giv
         raise LinbenchError(f"{name} is a {type(data).__name__}. Pass arrays or a DataLoader.")
     empty = True
     for batch in [data] if whole else data:
-        given = given_pair(pair or _masked_pair, Occasion(batch, name))
+        given = call_pair(pair or _masked_pair, BatchContext(batch, name))
         if isinstance(batch, tuple) and hasattr(batch, "mask"):
             given = _with_mask_of_split(given, batch.mask)
         check_finite(*as_pair(given.seen.inputs, given.seen.targets))
@@ -143,7 +143,7 @@ def _masked_pair(batch: Any) -> tuple[Tensor, ...]:
     return plain_pair(batch)
 
 
-def _with_mask_of_split(given: Given, mask: Tensor) -> Given:
+def _with_mask_of_split(given: UserPair, mask: Tensor) -> UserPair:
     """A DataModule's split with missing values unpacks to a pair, and keeps its mask beside it."""
     if mask.shape == given.seen.targets.shape:
         return replace(given, seen=given.seen.weighted(mask.to(given.seen.targets.dtype)))

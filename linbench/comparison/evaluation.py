@@ -6,24 +6,24 @@ from dataclasses import replace
 
 from linbench.baseline import Baselines
 from linbench.comparison.observation import Observation
+from linbench.comparison.process_group import ProcessGroup
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.loaders import UnrollingLoaders
 from linbench.comparison.scoring import Scorer
-from linbench.comparison.team import Team
 from linbench.errors import LinbenchError
 
 
 class Evaluation:
     """One pass over the held-out loaders. `earlier` lends what it knows of repeated batches."""
 
-    def __init__(self, team: Team, earlier: "Evaluation | None" = None) -> None:
+    def __init__(self, processes: ProcessGroup, earlier: "Evaluation | None" = None) -> None:
         self.begun: set[int] = set()
         self.failed: set[int] = set()
         self.scorers: dict[int, Scorer] = {}
         self.reports: dict[int, Report] = {}
         self.waiting_bytes = 0
         self._waiting: list[tuple[Observation, int]] = []
-        self._team, self._earlier = team, earlier.scorers if earlier else {}
+        self._processes, self._earlier = processes, earlier.scorers if earlier else {}
         self._unexamined: dict[int, Callable[[Report], Report]] = {}
         self._rollouts: dict[int, list[Observation]] = {}  # their batches wait for the end
         self._skipped: Counter[int] = Counter()
@@ -67,7 +67,7 @@ class Evaluation:
         """Make a report for each loader that no process failed on."""
         for loader in range(loaders):
             faulty = loader in self.failed or baselines is None
-            faults, skipped = self._team.sum(faulty, self._skipped[loader])
+            faults, skipped = self._processes.sum(faulty, self._skipped[loader])
             if faults or baselines is None:
                 continue
             unsound = _left_out(skipped)
@@ -91,9 +91,9 @@ class Evaluation:
         """Likewise for the loaders that unroll the model. Gives why any could not be scored."""
         waiting, self._rollouts = self._rollouts, {}
         refusals: list[LinbenchError] = []
-        for loader in range(loaders) if self._team.any(bool(waiting)) else ():
+        for loader in range(loaders) if self._processes.any(bool(waiting)) else ():
             faulty = loader in self.failed or baselines is None
-            found, faults, skipped = self._team.sum(
+            found, faults, skipped = self._processes.sum(
                 loader in waiting, faulty, self._skipped[loader]
             )
             if not found or faults or baselines is None:
@@ -101,7 +101,7 @@ class Evaluation:
             batches, fitted = waiting.get(loader, []), baselines.held_out
             try:
                 report, examine = memory.score(
-                    batches, split, loader, fitted, self._team, block_size
+                    batches, split, loader, fitted, self._processes, block_size
                 )
             except LinbenchError as error:
                 refusals.append(error)
@@ -130,7 +130,7 @@ class Evaluation:
     def _scorer(self, loader: int, baselines: Baselines) -> Scorer:
         if loader not in self.scorers:
             earlier = self._earlier.get(loader)
-            self.scorers[loader] = Scorer(baselines, earlier=earlier, team=self._team)
+            self.scorers[loader] = Scorer(baselines, earlier=earlier, processes=self._processes)
         return self.scorers[loader]
 
 

@@ -17,7 +17,7 @@ from linbench.baseline import (
     pair_hashes,
 )
 from linbench.comparison.observation import Observation
-from linbench.comparison.team import ALONE, Team
+from linbench.comparison.process_group import SINGLE_PROCESS, ProcessGroup
 
 _QUIET = 2048  # after so many known pairs in a row, only each epoch's first batch is looked at
 _PER_FEATURE = 100  # with this many samples per feature, more would gain the baseline about 1%
@@ -51,8 +51,14 @@ class TrainingPairs:
     equal pair may well be another sample, so only an epoch that repeats as a whole is left out.
     """
 
-    def __init__(self, options: FitOptions, rank: int, team: Team = ALONE) -> None:
-        self._fitter, self._rank, self._team = BaselineFitter(options, team.size), rank, team
+    def __init__(
+        self, options: FitOptions, rank: int, processes: ProcessGroup = SINGLE_PROCESS
+    ) -> None:
+        self._fitter, self._rank, self._processes = (
+            BaselineFitter(options, processes.size),
+            rank,
+            processes,
+        )
         self._shapes: Shapes | None = None
         self.notes: dict[str, None] = {}  # on how the task was read
         self.whole_epochs = 0
@@ -80,7 +86,7 @@ class TrainingPairs:
         if not self.whole_epochs:
             return True
         if self._repeats is not _Repeats.SAME_SAMPLE:
-            return self.count * self._team.size < self._enough
+            return self.count * self._processes.size < self._enough
         return len(self._known) < self._enough and (self._quiet < _QUIET or batch_idx == 0)
 
     def add(self, seen: Observation) -> None:
@@ -111,7 +117,7 @@ class TrainingPairs:
     def end_epoch(self) -> None:
         """In a distributed run, call it in each process."""
         own = {"hashes": np.concatenate(self._this_epoch)}
-        hashes = np.sort(np.concatenate([state["hashes"] for state in self._team.gather(own)]))
+        hashes = np.sort(np.concatenate([state["hashes"] for state in self._processes.gather(own)]))
         distinct, counts = np.unique(hashes, return_counts=True)
         if self._repeats is _Repeats.UNSURE:
             self._settle_repeats(same_epoch=np.array_equal(hashes, self._first_epoch))
@@ -125,10 +131,12 @@ class TrainingPairs:
 
     def solve(self, rank: int) -> Baselines:
         """In a distributed run, call it in each process."""
-        return self._fitter.solve(rank, self._team.in_turn if self._team.distributed else None)
+        return self._fitter.solve(
+            rank, self._processes.in_turn if self._processes.distributed else None
+        )
 
     def _keep(self, batch: _Batch) -> None:
-        expected = (self.count + len(batch.hashes)) * self._team.size
+        expected = (self.count + len(batch.hashes)) * self._processes.size
         self._fitter.make_room(batch.x, batch.y, self._rank, expected)
         self._fitter.update(*batch)
 

@@ -12,16 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from linbench.comparison import sandbox
-from linbench.comparison.given import (
-    Given,
-    Occasion,
+from linbench.comparison.observation import Observation
+from linbench.comparison.user_pair import (
+    BatchContext,
+    UserPair,
     as_weights,
     ask,
     parameter_names,
     parts_of,
     worded,
 )
-from linbench.comparison.observation import Observation
 from linbench.errors import LinbenchError, ProbeError
 from linbench.tracing.graph import Node, Trace
 from linbench.tracing.inputs.features import real
@@ -65,7 +65,7 @@ class Predictor:
         self._masks = False
 
     def complete(
-        self, module: nn.Module, given: Given, *, predictions: bool, rank: bool, compiled: bool
+        self, module: nn.Module, given: UserPair, *, predictions: bool, rank: bool, compiled: bool
     ) -> Observation:
         """The observation with the model's part. The model runs only if something needs it."""
         seen, rows = given.seen, len(given.seen.inputs)
@@ -106,22 +106,22 @@ class Predictor:
         return seen.weighted(checked.field.weights(None, seen.targets), checked.field.notes)
 
     def _run(
-        self, module: nn.Module, given: Given, *, traced: bool
+        self, module: nn.Module, given: UserPair, *, traced: bool
     ) -> tuple[Tensor, Any, _Recording | None]:
         """The predictions, any mask, and the graph if the call could be followed."""
         inputs = swapped(given.inputs, Tensor, lambda own: own.detach().clone())
         recorder = Recorder(inputs if traced else None, module)
         sources = [recorder.node(part) for part in parts_of(inputs) if traced]
-        recorder.follow(given.occasion.batch if traced else None)
+        recorder.follow(given.context.batch if traced else None)
         with recorder.recording() if traced else nullcontext():
-            found = self._call(module, inputs, given.occasion)
+            found = self._call(module, inputs, given.context)
         output, mask = self._output(found, inputs, _output_shape(given, len(given.seen.targets)))
         if traced and (node := recorder.node(output)).data and not recorder.trace.fault:
             return output, mask, _Recording(recorder.trace, sources, node)
         return output, mask, None
 
     def _check(
-        self, given: Given, recording: _Recording | None, call: Callable[[Any, int], Tensor]
+        self, given: UserPair, recording: _Recording | None, call: Callable[[Any, int], Tensor]
     ) -> _Checked:
         seen, parts = given.seen.settled(), parts_of(given.inputs)
         rows, targets = len(seen.targets), real(seen.targets)
@@ -154,15 +154,15 @@ class Predictor:
         return _Checked(layout.rows_per_sample, field)
 
     def _call_again(
-        self, module: nn.Module, given: Given, compiled: bool, inputs: Any, rows: int
+        self, module: nn.Module, given: UserPair, compiled: bool, inputs: Any, rows: int
     ) -> Tensor:
         with sandbox.evaluating(module), sandbox.eagerly(compiled), sandbox.scratch_state(module):
-            found = self._call(module, inputs, given.occasion)
+            found = self._call(module, inputs, given.context)
         return self._output(found, inputs, _output_shape(given, rows))[0]
 
-    def _call(self, module: nn.Module, inputs: Any, occasion: Occasion) -> Any:
+    def _call(self, module: nn.Module, inputs: Any, context: BatchContext) -> Any:
         if self._predict is not None:
-            return ask("predict=", self._predict, (module, inputs), occasion)
+            return ask("predict=", self._predict, (module, inputs), context)
         try:
             if isinstance(inputs, Mapping):
                 return module(**inputs)
@@ -192,7 +192,7 @@ class Predictor:
 
 def probed_by_calling(
     seen: Observation,
-    given: Given,
+    given: UserPair,
     call: Callable[[Any, int], Tensor],
     *,
     whole_batches: bool = False,
@@ -215,7 +215,7 @@ def probed_by_calling(
     return seen.probed_by(Probe(probe, samples, whole_batches), model_inputs)
 
 
-def _output_shape(given: Given, rows: int) -> tuple[int, ...]:
+def _output_shape(given: UserPair, rows: int) -> tuple[int, ...]:
     """Of the model's own output, for so many rows of `given.seen`."""
     shape = given.seen.targets.shape[1:]
     return (rows, *shape) if (given.rows_per_sample or 1) == 1 else (rows * shape[0], *shape[1:])

@@ -8,9 +8,9 @@ from linbench.baseline import Baselines, FitOptions, LinearBaseline
 from linbench.comparison.evaluation import Evaluation
 from linbench.comparison.observation import Observation
 from linbench.comparison.pairs import TrainingPairs
+from linbench.comparison.process_group import SINGLE_PROCESS, ProcessGroup
 from linbench.comparison.report import Report
 from linbench.comparison.schedule import Position, Schedule
-from linbench.comparison.team import ALONE, Team
 from linbench.errors import LinbenchError
 
 _SMALL = 256  # numbers in a sample up to which trying every form costs little
@@ -30,12 +30,12 @@ class Comparison:
     """
 
     def __init__(self, options: FitOptions, given: LinearBaseline | None) -> None:
-        self.team: Team = ALONE
+        self.processes: ProcessGroup = SINGLE_PROCESS
         self.rank: int | None = None
         self.units: str | None = None
         self.pairs: TrainingPairs | None = None
         self.baselines: Baselines | None = None
-        self.evaluation = Evaluation(ALONE)  # under way, or else the last one
+        self.evaluation = Evaluation(SINGLE_PROCESS)  # under way, or else the last one
         self.scored = self.evaluation  # the last that ended
         self._options = options
         self._given = None if given is None else deepcopy(given).cpu().double()
@@ -82,7 +82,7 @@ class Comparison:
         return "The run goes on without a baseline."
 
     def _break(self) -> None:
-        self._state, self.baselines, self.scored = _State.BROKEN, None, Evaluation(self.team)
+        self._state, self.baselines, self.scored = _State.BROKEN, None, Evaluation(self.processes)
         self._choosing = False
 
     # Training
@@ -105,7 +105,7 @@ class Comparison:
             *(rank for sizes, rank in self._rehearsed if sizes == self._sizes),
         ]:
             self._take_rank(rank)
-        pairs = TrainingPairs(self._options, self.rank or 1, self.team)
+        pairs = TrainingPairs(self._options, self.rank or 1, self.processes)
         if self._given is None and len((sound := first.finite()).inputs):
             pairs.check(sound, expected)
         self.pairs = pairs
@@ -132,7 +132,7 @@ class Comparison:
         self._agree_on_rank()
         if self.pairs is None or self._given is not None:
             return None
-        count, faults = self.team.sum(self.pairs.count, self._state is _State.BROKEN)
+        count, faults = self.processes.sum(self.pairs.count, self._state is _State.BROKEN)
         if faults:
             return self._break()
         # After a resume, the stored baseline stands until there are as many pairs as it had.
@@ -149,12 +149,12 @@ class Comparison:
     def _solve(self) -> None:
         assert self.pairs is not None
         self.baselines = self.pairs.solve(self.rank or 1)
-        self._schedule.used = self.team.sum(self.pairs.count)[0]
+        self._schedule.used = self.processes.sum(self.pairs.count)[0]
         self._notes = tuple(self.pairs.notes)
 
     def choose(self, *, ended: bool) -> None:
         """Solve for the batches that wait, once there are enough. If `ended`, it exchanges data."""
-        enough = self.evaluation.waiting_bytes > _WAITING and not self.team.distributed
+        enough = self.evaluation.waiting_bytes > _WAITING and not self.processes.distributed
         if not self._choosing or not (ended or enough):
             return
         self._agree_on_rank()
@@ -168,9 +168,9 @@ class Comparison:
 
     def start_evaluation(self, *, afresh: bool) -> None:
         """`afresh` forgets the last reports now, and not when this evaluation ends."""
-        self.evaluation = Evaluation(self.team, earlier=self.scored)
+        self.evaluation = Evaluation(self.processes, earlier=self.scored)
         if afresh:
-            self.scored = Evaluation(self.team)
+            self.scored = Evaluation(self.processes)
 
     def wants_evaluation(self, loader: int, *, rehearsal: bool) -> bool:
         if self._state is _State.BROKEN or loader in self.evaluation.failed:
@@ -193,7 +193,7 @@ class Comparison:
             self._take_rank(first.rank)
         if outranks and self._given is None and not self._choosing:
             assert self.baselines is not None
-            if self.pairs is None or self.team.distributed:
+            if self.pairs is None or self.processes.distributed:
                 raise LinbenchError(
                     f"The model has rank {first.rank} here, but its baseline was fitted for rank "
                     f"{self.baselines.rank}. Pass rank={first.rank} when fitting."
@@ -219,14 +219,14 @@ class Comparison:
         self.evaluation.failed |= {
             loader
             for loader, scorer in self.evaluation.scorers.items()
-            if self.team.distributed and scorer.baselines.rank != self.rank
+            if self.processes.distributed and scorer.baselines.rank != self.rank
         }
         notes = self._notes + self._schedule.notes()
         self.evaluation.finish(split, loaders, self.baselines, block_size, notes)
 
     def agreed_baselines(self) -> Baselines | None:
         """None unless every process has them. Exchanges data."""
-        return None if self.team.any(self.baselines is None) else self.baselines
+        return None if self.processes.any(self.baselines is None) else self.baselines
 
     # What the model must keep to
 
@@ -242,5 +242,5 @@ class Comparison:
 
     def _agree_on_rank(self) -> None:
         """The widest that any process measured. Exchanges data."""
-        if widest := self.team.max(self.rank or 0)[0]:
+        if widest := self.processes.max(self.rank or 0)[0]:
             self._take_rank(widest)

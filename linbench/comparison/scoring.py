@@ -14,9 +14,9 @@ from linbench.comparison import cautions, rival
 from linbench.comparison.breakdown import Axes, axes_of
 from linbench.comparison.near_copies import HELD_OUT_ROWS, InputSample
 from linbench.comparison.observation import Observation
+from linbench.comparison.process_group import SINGLE_PROCESS, ProcessGroup
 from linbench.comparison.report import Report
 from linbench.comparison.subsample import Subsample
-from linbench.comparison.team import ALONE, Team
 from linbench.comparison.wording import not_examined
 from linbench.errors import LinbenchError, ProbeError
 from linbench.metrics.errors import PairedErrors, Tally, relative_l2, tally
@@ -70,13 +70,13 @@ class Scorer:
         *,
         earlier: "Scorer | None" = None,
         curve: np.ndarray | None = None,
-        team: Team = ALONE,
+        processes: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
         self.baselines = baselines
         self.examples: Examples | None = None
         self.inputs = InputSample(HELD_OUT_ROWS)  # to be compared with those of training
-        self._errors = PairedErrors(sync_on_compute=team.distributed)
-        self._given_curve, self._team = curve, team
+        self._errors = PairedErrors(sync_on_compute=processes.distributed)
+        self._given_curve, self._processes = curve, processes
         self._axes: Axes | None = None
         self._sums: dict[str, np.ndarray] = {}  # over the samples: the curve, and errors by axis
         self._eps, self._decoded = EPS64, False
@@ -209,8 +209,8 @@ class Scorer:
         """None if nothing was scored. In a distributed run, call it in each process."""
         own_weight = self._own_rows().weight.sum()
         facts = np.array([self._eps, self._decoded, own_weight])
-        states = self._team.gather(self._sums | {"facts": facts})
-        notes = self._team.union([*notes, *self._notes, *self.baselines.held_out.notes])
+        states = self._processes.gather(self._sums | {"facts": facts})
+        notes = self._processes.union([*notes, *self._notes, *self.baselines.held_out.notes])
         eps, decoded, _ = np.max([state["facts"] for state in states], axis=0)
         if not (weight := sum(state["facts"][2] for state in states)):
             return None
@@ -274,9 +274,9 @@ class Scorer:
                 raise ProbeError("linbench has no way to run the model on other inputs")
         except Exception as error:  # the other processes wait for this one
             failures.append(str(error) if isinstance(error, ProbeError) else "the check failed")
-        if reasons := self._team.union(failures):
+        if reasons := self._processes.union(failures):
             raise ProbeError(reasons[0])
-        gathered = PairedErrors(sync_on_compute=self._team.distributed)
+        gathered = PairedErrors(sync_on_compute=self._processes.distributed)
         gathered.update(own.weight, own.model, own.baseline, *terms)
         rows = gathered.compute()
         assert rows is not None

@@ -13,9 +13,9 @@ from typing_extensions import override
 
 from linbench.baseline import as_samples
 from linbench.comparison import sandbox
-from linbench.comparison.given import Given
 from linbench.comparison.observation import Observation
 from linbench.comparison.predictor import Predictor, check_shape, probed_by_calling
+from linbench.comparison.user_pair import UserPair
 from linbench.errors import LinbenchError
 from linbench.tracing.nested import swapped, tensors_in
 from linbench.tracing.rank import Predict
@@ -41,11 +41,11 @@ class Subject:
     def __init__(self) -> None:
         self.module = nn.Module()  # whose device's random generator must be kept
 
-    def observe(self, given: Given, *, measure_rank: bool = False) -> Observation:
+    def observe(self, given: UserPair, *, measure_rank: bool = False) -> Observation:
         """A batch that the baseline is fitted or chosen on."""
         return replace(given.seen, rank=min(given.seen.sizes))
 
-    def predict(self, given: Given) -> Observation:
+    def predict(self, given: UserPair) -> Observation:
         """A test batch, with the model's predictions."""
         raise NotImplementedError
 
@@ -69,11 +69,11 @@ class _Module(Subject):
         )
 
     @override
-    def observe(self, given: Given, *, measure_rank: bool = False) -> Observation:
+    def observe(self, given: UserPair, *, measure_rank: bool = False) -> Observation:
         return self._complete(self._moved(given), predictions=False, rank=measure_rank)
 
     @override
-    def predict(self, given: Given) -> Observation:
+    def predict(self, given: UserPair) -> Observation:
         return self._complete(self._moved(given), predictions=True, rank=False)
 
     @override
@@ -91,7 +91,7 @@ class _Module(Subject):
         fitting = [it for _, it in tensors_in(found) if it.shape == shape and it is not inputs]
         return _with_shape(fitting[0] if len(fitting) == 1 else found, shape)
 
-    def _moved(self, given: Given) -> Given:
+    def _moved(self, given: UserPair) -> UserPair:
         inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, self.module))
         return replace(given, inputs=inputs)
 
@@ -115,7 +115,7 @@ class _Function(Subject):
             self._kinds.reverse()
 
     @override
-    def predict(self, given: Given) -> Observation:
+    def predict(self, given: UserPair) -> Observation:
         predictions = _shaped(self._outputs(given.inputs), given.seen.targets)
         seen = replace(given.seen, predictions=predictions)
         return probed_by_calling(seen, given, self._outputs_again)
@@ -167,7 +167,7 @@ class _Predictions(Subject):
         self._predictions, self._used = _as_tensor(predictions), 0
 
     @override
-    def predict(self, given: Given) -> Observation:
+    def predict(self, given: UserPair) -> Observation:
         targets = given.seen.targets
         rows = self._predictions[self._used : self._used + len(targets)]
         self._used += len(targets)

@@ -6,7 +6,7 @@ import torch
 from torch.nn import functional as F
 
 from linbench.tracing.reader import Reader
-from linbench.tracing.signature import Repeater
+from linbench.tracing.signature import SignatureChecker
 from tests.callback.support import System, autoencode, run
 
 
@@ -32,7 +32,7 @@ def fitted(step):
 @pytest.mark.parametrize("step", [steady, fickle])
 def test_the_report_is_that_of_reading_every_step(step, monkeypatch):
     report, module = fitted(step)
-    monkeypatch.setattr(Repeater, "routine", lambda self, task: None)
+    monkeypatch.setattr(SignatureChecker, "signature", lambda self, task: None)
     expected, twin = fitted(step)
     assert report.to_dict() == expected.to_dict()
     assert np.array_equal(report.model_errors, expected.model_errors)

@@ -13,14 +13,13 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from linbench import OptimalBaselineCallback
 from linbench.comparison import pairs
-from linbench.tracing.graph import names
 from linbench.tracing.nested import flat_tensors
 from tests.callback.support import TRAIN, VAL, System, autoencode, loader, network, trainer
 
-READS = names(
+READS = (
     "cpu item tolist numpy __array__ __bool__ __float__ __int__ __index__ equal allclose nonzero "
     "unique masked_select"
-)
+).split()
 
 
 class Device(TorchFunctionMode, lightning.Callback):

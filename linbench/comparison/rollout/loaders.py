@@ -10,6 +10,7 @@ from torch import Tensor
 
 from linbench.baseline import LinearBaseline
 from linbench.comparison.observation import Observation, concatenated
+from linbench.comparison.process_group import ProcessGroup
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.chaining import chained
 from linbench.comparison.rollout.layout import Layout, find_layout, inputs_of, scored_steps
@@ -22,7 +23,6 @@ from linbench.comparison.rollout.linear import (
 )
 from linbench.comparison.rollout.report import RolloutReport
 from linbench.comparison.rollout.scoring import RolloutScorer
-from linbench.comparison.team import Team
 from linbench.errors import LinbenchError
 from linbench.tracing.probes.probe import Inputs, Probe
 
@@ -61,15 +61,15 @@ class UnrollingLoaders:
         split: str,
         loader: int,
         baseline: LinearBaseline,
-        team: Team,
+        processes: ProcessGroup,
         block_size: int | None,
     ) -> Scored:
         """Exchanges data, before anything can fail."""
-        seen = _gathered(batches, team)
-        kept = team.sum(len(self._steps))[0]
+        seen = _gathered(batches, processes)
+        kept = processes.sum(len(self._steps))[0]
         cached = self._fitted.get((split, loader))
         same = cached and seen and cached[1].equal(seen.inputs) and 2 * cached[0] > kept
-        train = _gathered(self._steps, team) if team.any(not same) else None
+        train = _gathered(self._steps, processes) if processes.any(not same) else None
         if seen is None:
             raise LinbenchError("The loader's rollouts differ in shape, so they have no one gap.")
 
@@ -182,11 +182,11 @@ def _by_step(probe: Probe | None, layout: Layout, seen: Observation) -> Probe | 
     return Probe(call, len(seen.inputs))
 
 
-def _gathered(batches: list[Observation], team: Team) -> Observation | None:
+def _gathered(batches: list[Observation], processes: ProcessGroup) -> Observation | None:
     """The batches of every process as one. None if there are none, or they differ in shape."""
     unlike = any(batch.shapes != batches[0].shapes for batch in batches)
     own = concatenated(batches) if batches and not unlike else None
-    if not team.distributed:
+    if not processes.distributed:
         return own
     names = ("inputs", "targets", "predictions", "weights", "scale", "groups")
     held = {} if own is None else {name: getattr(own, name) for name in names}
@@ -196,8 +196,8 @@ def _gathered(batches: list[Observation], team: Team) -> Observation | None:
         for name, it in held.items()
         if it is not None
     }
-    parts = [part for part in team.gather(arrays) if part]
-    if team.any(unlike or own is None) or own is None:
+    parts = [part for part in processes.gather(arrays) if part]
+    if processes.any(unlike or own is None) or own is None:
         return None
     if all(np.array_equal(part["inputs"], parts[0]["inputs"]) for part in parts):
         parts = parts[:1]  # every process saw the same samples

@@ -11,7 +11,7 @@ from linbench.processes import gather, in_turn
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """The processes that share a comparison. Every one of them must make each call.
 
     So a decision to call again may rest only on what an earlier call returned.
@@ -51,4 +51,4 @@ class Team:
         return np.stack([part["own"] for part in self.gather({"own": np.array(own, np.int64)})])
 
 
-ALONE = Team()
+SINGLE_PROCESS = ProcessGroup()

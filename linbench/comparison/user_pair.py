@@ -15,7 +15,7 @@ from linbench.tracing.nested import swapped
 from linbench.tracing.remedies import PAIR, brief
 
 
-class Occasion(NamedTuple):
+class BatchContext(NamedTuple):
     """What `pair` and `predict` may ask for, by naming a parameter so."""
 
     batch: Any
@@ -24,7 +24,7 @@ class Occasion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Given:
+class UserPair:
     """What `pair` gave.
 
     Attributes:
@@ -35,19 +35,19 @@ class Given:
 
     seen: Observation
     inputs: Any
-    occasion: Occasion
+    context: BatchContext
     rows_per_sample: int | None = None
 
-    def rows(self, chosen: slice) -> "Given":
+    def rows(self, chosen: slice) -> "UserPair":
         def cut(value: Any) -> Any:
             return swapped(value, (Tensor, np.ndarray), lambda part: part[chosen])
 
-        occasion = self.occasion._replace(batch=cut(self.occasion.batch))
-        return Given(self.seen.rows(chosen), cut(self.inputs), occasion)
+        context = self.context._replace(batch=cut(self.context.batch))
+        return UserPair(self.seen.rows(chosen), cut(self.inputs), context)
 
 
-def given_pair(pair: Pair, occasion: Occasion) -> Given:
-    found = ask("pair=", pair, (occasion.batch,), occasion)
+def call_pair(pair: Pair, context: BatchContext) -> UserPair:
+    found = ask("pair=", pair, (context.batch,), context)
     fits = isinstance(found, tuple | list) and len(found) in (2, 3)
     parts = parts_of(found[0]) if fits else []
     if not parts or not all(isinstance(part, Tensor) for part in (*parts, *found[1:])):
@@ -64,7 +64,7 @@ def given_pair(pair: Pair, occasion: Occasion) -> Given:
     seen = replace(checked_pair(inputs, found[1].detach()), main_shape=main_shape)
     if len(found) == 3:
         seen = seen.weighted(as_weights(found[2], seen.targets, "pair="))
-    return Given(seen, found[0], occasion)
+    return UserPair(seen, found[0], context)
 
 
 def parts_of(inputs: Any) -> list[Any]:
@@ -80,17 +80,17 @@ def parameter_names(function: Callable) -> list[str]:
         return []
 
 
-def ask(name: str, function: Callable, arguments: tuple, occasion: Occasion) -> Any:
-    """Call the user's function, with whatever of the occasion its further parameters name."""
+def ask(name: str, function: Callable, arguments: tuple, context: BatchContext) -> Any:
+    """Call the user's function, with whatever of the context its further parameters name."""
     further = parameter_names(function)[len(arguments) :]
-    asked = {key: value for key, value in occasion._asdict().items() if key in further}
+    asked = {key: value for key, value in context._asdict().items() if key in further}
     try:
         return function(*arguments, **asked)
     except LinbenchError:
         raise
     except Exception as error:
         raise LinbenchError(
-            f"{name} fails on a {occasion.stage} batch ({brief(error)}). Besides its own "
+            f"{name} fails on a {context.stage} batch ({brief(error)}). Besides its own "
             "arguments, it may have parameters named batch, stage and loader."
         ) from error
 

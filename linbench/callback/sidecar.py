@@ -16,12 +16,13 @@ from fsspec.implementations.local import LocalFileSystem
 from xxhash import xxh3_64_hexdigest
 
 from linbench.callback.checkpoint import ALWAYS_INLINE, State, as_bytes, as_tensor
+from linbench.callback.internals import last_save
 from linbench.storage import atomic_path
 
 _TAIL = 2**20  # a checkpoint is a zip file, which ends with a checksum of each tensor
 
 
-class SideFiles:
+class SidecarFiles:
     """The files of one fit. It removes those that it wrote, once no checkpoint needs them."""
 
     def __init__(self) -> None:
@@ -115,7 +116,7 @@ def _record_path(checkpoint: str, key: str) -> str:
 
 def _last_saves(trainer: Any) -> list[tuple[str, int]]:
     return [
-        (getattr(saver, "_last_checkpoint_saved", ""), getattr(saver, "_last_global_step_saved", 0))
+        last_save(saver)
         for saver in trainer.checkpoint_callbacks
         if not getattr(saver, "save_weights_only", False)
     ]

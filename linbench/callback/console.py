@@ -28,7 +28,7 @@ def cause(error: Exception) -> str:
 
 
 @dataclass
-class Voice:
+class Console:
     prefix: str
     verbose: bool
     leads: bool = True  # only the first process prints
