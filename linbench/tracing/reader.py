@@ -28,8 +28,9 @@ from linbench.tracing.loss.terms import Term, arithmetic, sides
 from linbench.tracing.loss.units import Units, encoded_output, passes_of, untransformed
 from linbench.tracing.loss.value_check import check_reading
 from linbench.tracing.operations import Op
-from linbench.tracing.probes.hidden import HIDDEN_PATCHES, scored_inputs
+from linbench.tracing.probes.hidden import HIDDEN_PATCHES, hides_scored, scored_inputs
 from linbench.tracing.probes.inspector import Inspection, Inspector
+from linbench.tracing.probes.movement import Movement
 from linbench.tracing.probes.probe import Probe
 from linbench.tracing.probes.receptive_field import ReceptiveField
 from linbench.tracing.probes.samples import grouped
@@ -250,14 +251,19 @@ def _hidden_patches(
     """The elements of the main input that the model drops after it has embedded them, if any."""
     if not source.dtype.is_floating_point or not form.dtype.is_floating_point:
         return None
-    if not is_told_what_to_drop(outputs):
-        return None
-    elements = scored_inputs(source, form, scored.weights)
-    if elements is None:
-        return None
-    is_target = form.descends_from(source.origin) or equal(source.tensor, form.tensor)
-    hides = inspection.hides_scored(place, elements, len(scored.targets), is_target=is_target)
-    return elements if hides else None
+
+    def check(movement: Movement) -> bool:
+        if not is_told_what_to_drop(outputs):
+            return False
+        elements = scored_inputs(source, form, scored.weights)
+        if elements is None:
+            return False
+        is_target = form.descends_from(source.origin) or equal(source.tensor, form.tensor)
+        return hides_scored(movement, place, elements, len(scored.targets), is_target=is_target)
+
+    if inspection.holds("hides its scored inputs", check):
+        return scored_inputs(source, form, scored.weights)
+    return None
 
 
 def _are_windows(field: ReceptiveField, values: list[Tensor], target: Node) -> bool:

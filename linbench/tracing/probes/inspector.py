@@ -15,7 +15,6 @@ from typing import TypeVar
 from torch import Tensor
 
 from linbench.errors import LinbenchError, ProbeError
-from linbench.tracing.probes import hidden
 from linbench.tracing.probes.movement import Movement, Run
 from linbench.tracing.probes.receptive_field import ReceptiveField, find_receptive_field
 from linbench.tracing.probes.samples import SampleLayout, find_layout
@@ -68,11 +67,9 @@ class Inspection:
             self._memory.found[any_size] = found
         return found
 
-    def hides_scored(self, place: int, scored: Tensor, samples: int, *, is_target: bool) -> bool:
-        def check() -> bool:
-            return hidden.hides_scored(self._movement, place, scored, samples, is_target=is_target)
-
-        return self._checked(("hidden", self._kind), check, False)
+    def holds(self, claim: str, check: Callable[[Movement], bool]) -> bool:
+        """The remembered answer to any other question about this kind of step."""
+        return self._checked((claim, self._kind), lambda: check(self._movement), False)
 
     @cached_property
     def _movement(self) -> Movement:
