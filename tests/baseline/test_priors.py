@@ -129,15 +129,17 @@ def test_a_trend_of_one_short_period_is_not_followed():
     assert baseline_mse(train, val, test) < 1.02 * persistence
 
 
-def test_a_known_operator_with_fewer_signals_than_cells():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("blank", [0, 30])
+def test_a_known_operator_with_fewer_signals_than_cells(blank):
+    rng, inside = np.random.default_rng(0), np.arange(100) >= blank
     signals, operator = rng.normal(size=(260, 100)).cumsum(axis=1) / 5, rng.normal(size=(90, 100))
+    signals, operator = signals * inside, operator * inside
     seen = signals @ operator.T + 0.1 * rng.normal(size=(260, 90))
     train, val, test = split(seen, signals, 30, 30)
     fitter = BaselineFitter(FitOptions.checked(True, "auto", operator, "inverse", 0.1, None))
     fitter.update(*as_pair(*train))
     fitter.update_validation(*as_pair(*val))
-    covariance = np.minimum.outer(*2 * [np.arange(1, 101)]) / 25
+    covariance = np.minimum.outer(*2 * [np.arange(1, 101)]) / 25 * np.outer(inside, inside)
     gram = operator @ covariance @ operator.T + 0.01 * np.eye(90)
     best = mse(test[0] @ np.linalg.solve(gram, operator @ covariance), test[1])
     assert mse(fitter.solve(90).held_out(test[0]), test[1]) < 1.5 * best

@@ -178,8 +178,10 @@ class Forecast(RidgeForm):
             name = "one map across channels"
         elif self.pooling == "shared" and self._target.sites > 1:
             name = f"shared by {self._target.sites:,} channels"
+        elif self.window.chosen:
+            name = "dense on one input channel"
         else:
-            name = "dense on one input channel" if self.window.chosen else "dense on the window"
+            name = "dense on the window" if self.window.continues else "dense on ordered inputs"
         traits = []
         if self.level is not None:
             traits.append(f"each window's {self.level} taken off")
