@@ -140,11 +140,11 @@ class Form(ABC):
         return ("each",) if self.dense else ("none", "channel", "half", "each")
 
     @property
-    def assumptions(self) -> int:
+    def assumptions(self) -> float:
         """In a forecast: how many things it takes to stay as they were in training.
 
-        Persistence takes none. A form that is not made for forecasts takes all three: the way a
-        series moves, its level or trend, and the particulars of each series and lag.
+        A form that is not made for forecasts takes all four: the way a series moves, its trend, its
+        level, and the particulars of each series and lag. Persistence takes half of the first.
         """
         return 4
 

@@ -93,7 +93,7 @@ class Forecast(RidgeForm):
         return ("channel", "half", "each") if self.trend else ("none",)
 
     @property
-    def assumptions(self) -> int:
+    def assumptions(self) -> float:
         keeps_level = 2 if self.level is None else int(self.trend)
         particular = self.pooling != "shared" or self.memory is not None or self.smooth
         return 1 + keeps_level + particular

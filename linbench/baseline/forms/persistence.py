@@ -62,8 +62,8 @@ class Persistence(Form):
         return ("none",)
 
     @property
-    def assumptions(self) -> int:
-        return 0
+    def assumptions(self) -> float:
+        return 0.5
 
     def path(self, train: Pairs, context: Context) -> Path:
         source, target = self.window.matched, self.window.target

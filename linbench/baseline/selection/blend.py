@@ -75,7 +75,8 @@ def blend(trials: list[Trial], folds: list[Fold]) -> Blend:
     weights = _weights(cost)
     # At the optimum, the gain over the single form is the mean square of the change from it.
     change = weights - np.array([trial is single for trial in trials])
-    if change @ gram @ change < settings.BLEND_GAIN:
+    # In a forecast a blend is also a hedge against drift, which makes a smaller one worthwhile.
+    if change @ gram @ change < (settings.NEGLIGIBLE if single.caution else settings.BLEND_GAIN):
         return Blend.of(single)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     return Blend([(trials[place], float(weights[place])) for place in order])
@@ -83,7 +84,7 @@ def blend(trials: list[Trial], folds: list[Fold]) -> Blend:
 
 def _may_join(trial: Trial, best: Trial) -> bool:
     """In a forecast, a form must come close to the best, or be fitted and assume no more."""
-    if not trial.caution or 0 < trial.assumptions <= best.assumptions:
+    if not trial.caution or 1 <= trial.assumptions <= best.assumptions:
         return True
     return trial.score <= (1 + settings.CLOSE) * best.score
 

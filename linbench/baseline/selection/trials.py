@@ -54,7 +54,7 @@ class Trial:
         return ", then ".join(part.words for part in self.fits[0].maps)
 
     @property
-    def assumptions(self) -> int:
+    def assumptions(self) -> float:
         return max(form.assumptions for form in self.forms) + len(self.forms) - 1
 
     @property
