@@ -127,7 +127,8 @@ class BaselineFitter:
             if train.sums is not None:
                 exact = self._exact(train.sums, train.fixed_weights, rank, not self._map_only)
             papers = self._papers(train, exact, rank)
-            if exact is not None and not self._map_only:
+            assert train.shapes is not None
+            if exact is not None and (not self._map_only or rank < train.shapes.max_rank):
                 on_progress("the paper's dense map")
                 _ = exact.dense  # before the forms, so that their memory and its do not add up
             best = self._best(train, val, papers, rank, on_progress)
