@@ -169,6 +169,7 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
             if seen is None:
                 return
             if first:
+                loop.check_several_samples(trainer, seen)
                 self._run.begin_training(seen, loop.samples_per_epoch(trainer, len(seen.inputs)))
                 self._announce(seen)
             seen = self._real(seen, trainer, batch, batch_idx)

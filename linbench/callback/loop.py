@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 from xxhash import xxh3_64_hexdigest
 
+from linbench.comparison.observation import Observation
 from linbench.comparison.schedule import AFTER_TRAINING, Position
+from linbench.errors import LinbenchError
 
 _SAMPLED = 64  # numbers of each parameter
 _SHARDING = ("FSDPStrategy", "XLAFSDPStrategy", "ModelParallelStrategy", "DeepSpeedStrategy")
@@ -29,6 +31,17 @@ def evaluation_loaders(trainer: Any) -> int:
     if trainer.sanity_checking:
         return len(trainer.num_sanity_val_batches)
     return len(trainer.num_test_batches if trainer.testing else trainer.num_val_batches)
+
+
+def check_several_samples(trainer: Any, first: Observation) -> None:
+    """Refuse a training set that is one graph."""
+    # A whole number as the limit, which `fast_dev_run` sets, cuts a longer loader short.
+    one_batch = trainer.num_training_batches == 1 and isinstance(trainer.limit_train_batches, float)
+    if one_batch and len(first.inputs) == 1 and first.rows_per_sample > 1:
+        raise LinbenchError(
+            f"Training has only one sample: {first.rows_per_sample:,} rows that read one another, "
+            "as the nodes of one graph do. A linear map needs many samples of one size."
+        )
 
 
 def samples_per_epoch(trainer: Any, batch_size: int) -> int:

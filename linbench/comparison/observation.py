@@ -37,6 +37,7 @@ class Observation:
         units: The arithmetic done on a traced target.
         notes: What the report should say about how the task was read.
         model_inputs: What `probe` takes to give the predictions. Empty if that is just `inputs`.
+        rows_per_sample: In the step's own tensors. It is over 1 where rows read one another.
         probe: Runs the model on other inputs; None if there is no way to.
         groups: A code for each held-out sample, which those of one group share.
         unrolled_steps: How many of training's steps the targets hold.
@@ -52,6 +53,7 @@ class Observation:
     scale: Tensor | None = None
     notes: tuple[str, ...] = ()
     model_inputs: tuple[Tensor, ...] = ()
+    rows_per_sample: int = 1
     probe: Probe | None = None
     groups: Tensor | None = None
     unrolled_steps: int = 1
@@ -72,7 +74,8 @@ class Observation:
         if rows_per_sample == 1:
             return self
         samples = len(self.inputs) // rows_per_sample
-        return replace(self._changed(lambda values: grouped(values, samples)), main_shape=None)
+        seen = self._changed(lambda values: grouped(values, samples))
+        return replace(seen, main_shape=None, rows_per_sample=rows_per_sample)
 
     def in_words(self) -> str:
         """What was understood, in shapes."""
@@ -163,6 +166,7 @@ def observed(task: Task, *, predictions: bool) -> Observation:
         predictions=task.scored.predictions if predictions else None,
         rank=task.rank,
         main_shape=task.main_shape,
+        rows_per_sample=task.rows_per_sample,
         weights=task.scored.weights,
         scale=task.scored.scale,
     )

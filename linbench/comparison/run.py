@@ -94,11 +94,6 @@ class Comparison:
 
     def begin_training(self, first: Observation, expected: int) -> None:
         """Refuse now what would fail after an epoch of `expected` samples."""
-        if expected == 1:
-            raise LinbenchError(
-                f"Training has only one sample, of shape {first.shapes.targets}, as where all rows "
-                "are nodes of one graph. A linear map needs many samples of one size."
-            )
         self.units, self._sizes = first.units, first.sizes
         for rank in [
             first.rank,

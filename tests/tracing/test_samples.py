@@ -53,6 +53,15 @@ def test_each_mesh_gets_its_own_edge_features():
     assert_close(seen.inputs, torch.cat([x.view(5, -1), weights.view(5, -1)], 1))
 
 
+def test_each_mesh_gets_its_own_counts():
+    net = Wired(
+        lambda m, x, counts, edges: messages(m, x * counts.float(), edges), a=nn.Linear(2, 1)
+    )
+    x, counts = draw(30, 2), torch.arange(30)[:, None] % 7
+    seen = read(supervised, net, x, counts, rings(*[NODES] * 5), draw(30, 1))
+    assert_close(seen.inputs, torch.cat([x, counts], 1).view(5, NODES, 3))
+
+
 def test_one_target_for_each_mesh():
     def pooled(m, x, graph):
         return torch.zeros(5, 1).index_add(0, graph, m.a(x).relu())
@@ -196,3 +205,4 @@ def test_one_graph_for_all_of_training_is_refused():
     whole = loader([(x, edges, x.exp())], batch_size=None)
     with pytest.raises(LinbenchError, match="only one sample"):
         run(graph_system(), whole, whole)
+    assert run(graph_system(), whole, whole, fast_dev_run=True)[0].rank == 30

@@ -11,12 +11,12 @@ before them.
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from linbench.errors import LinbenchError
-from linbench.tracing.graph import Node, ancestors, describe, in_order
+from linbench.tracing.graph import Node, ancestors, between, describe, in_order
 from linbench.tracing.loss.reduction import is_binary
 from linbench.tracing.operations import Op
 from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
@@ -26,11 +26,7 @@ from linbench.tracing.remedies import HIDDEN, PAIR, PREDICT
 class Input:
     node: Node
     categories: int = 0  # if its numbers stand for categories, how many there are
-
-    @property
-    def is_index(self) -> bool:
-        """Whether it holds whole numbers that may be places, such as an edge list."""
-        return not self.categories and self.node.dtype in (torch.int32, torch.int64)
+    is_index: bool = False  # whether it holds places, as an edge list does, and not quantities
 
 
 def find_inputs(
@@ -56,6 +52,7 @@ def find_inputs(
     inputs += [Input(_earliest(n.forms(), samples) or n, widths[n]) for n in categories]
     inputs += [Input(node, widths.get(node, 0)) for node in settings]
     inputs = sorted(dict.fromkeys(inputs), key=lambda it: it.node.index)
+    inputs = [replace(it, is_index=_is_index(it, outputs)) for it in inputs]
 
     longest = max(max(it.node.shape[1:], default=0) for it in inputs)
 
@@ -68,6 +65,19 @@ def find_inputs(
 
     main = max(inputs, key=claim)
     return [main, *(it for it in inputs if it is not main)], target
+
+
+def _is_index(given: Input, outputs: list[Node]) -> bool:
+    """Whole numbers that are no categories, and that the step never turns into real ones."""
+    if given.categories or given.node.dtype not in (torch.int32, torch.int64):
+        return False
+    same_numbers = {given.node}
+    for node in between([given.node], outputs):
+        moved = node.is_a(Op.LAYOUT | Op.SELECT) and node.parents[0] in same_numbers
+        combined = node.is_a(Op.ARITHMETIC | Op.JOIN) and not same_numbers.isdisjoint(node.parents)
+        if moved or combined:
+            same_numbers.add(node)
+    return not any(node.is_inexact for node in same_numbers)
 
 
 def samples_not_first(node: Node) -> LinbenchError:

@@ -53,7 +53,7 @@ class Recorder(TorchFunctionMode):
         self.trace = Trace()
         self.met_compiler = False
         self._module, self._aliases = module, AliasTracker()
-        self._has_lazy_layers = any(map(is_lazy, module.parameters()))
+        self._has_lazy_layers = any(map(is_lazy, chain(module.parameters(), module.buffers())))
         self._log_probs: list[_LogProb] = []
         self._recent: deque[tuple[Node, Tensor]] = deque(maxlen=3)
         self._lengths: set[int] = set()
