@@ -26,7 +26,7 @@ class Report:
         train_floor_mse: The least training error of any map of that rank, where it is known.
         ridge: The baseline's ridge.
         form: The baseline's, in words, such as "7×7 convolution".
-        forms: Every form that was tried, with its MSE on the samples that chose among them.
+        forms: The best form of each family, with its MSE on the samples that chose among them.
         dense_mse: Of the paper's dense map on these samples; None where it was left out.
         measures: `model_mae`, `baseline_mae`, `model_relative_l2` and `baseline_relative_l2`.
         gap_by_channel, gap_by_lead_time: None where the targets have no such axis.

@@ -43,7 +43,7 @@ class LinearBaseline(nn.Module):
         ridge: what was added to the diagonal of the inputs' second moment.
         samples: the number of training samples.
         form: in words, such as "dense" or "7×7 convolution".
-        forms: every form that was tried, with its MSE on the samples that chose among them.
+        forms: the best form of each family, with its MSE on the samples that chose among them.
     """
 
     encoder: Tensor
