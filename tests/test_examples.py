@@ -15,7 +15,7 @@ NOTEBOOK = ROOT / "examples/tutorial.ipynb"
 )
 def test_example(path, offline_wandb):
     said = python(path).stdout
-    assert said.count("one sample: (256,) → (256,), 64 per batch; rank 3 (measured)") == 1
+    assert said.count("one sample: (16, 16) → (16, 16), 64 per batch; rank 3 (measured)") == 1
     assert said.count("The model beats the optimal linear map of rank 3") == 1
     if path.name == "existing_script.py":
         readme = BLOCK.findall((ROOT / "README.md").read_text())
