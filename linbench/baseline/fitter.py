@@ -304,6 +304,7 @@ def _padded(baseline: LinearBaseline, rank: int) -> LinearBaseline:
 @contextmanager
 def _plain_torch() -> Iterator[None]:
     """Whatever modes the caller's training has set."""
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    # In torch 2.5, get_default_device() does not see a `with torch.device(...)`.
+    on_cpu = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), on_cpu:
         yield

@@ -32,8 +32,10 @@ def test_the_path_is_that_of_solving_each_ridge(groups, rows, summed):
     root = basis * weights / weights.max()
     for setting in (Setting(0, 30), Setting(0, 36), Setting(0, 42)):
         z = train.x @ root
-        gram = z.mT @ z + rows * path.ridge(setting) * np.eye(7)
-        expected = mean + root @ np.linalg.solve(gram, z.mT @ (train.y - train.x @ mean))
+        gram = z.swapaxes(1, 2) @ z + rows * path.ridge(setting) * np.eye(7)
+        expected = mean + root @ np.linalg.solve(
+            gram, z.swapaxes(1, 2) @ (train.y - train.x @ mean)
+        )
         assert_close(path.coefficients(setting), expected, 1e-8)
         assert errors[setting] == pytest.approx(np.sum((held.x @ expected - held.y) ** 2) / rows)
 
@@ -85,7 +87,7 @@ def test_a_blend_is_a_baseline_like_any_other(rank):
     rng = np.random.default_rng(0)
     x = planted.fields(rng, (1, 8, 8), (1, 2))(400)
     rows = np.roll(x, 1, axis=2) * rng.normal(size=(8, 8)) + x.cumsum(axis=3) / 2
-    y = rows + x.mT + x.cumsum(axis=2) / 2 + 2 * rng.normal(size=x.shape)
+    y = rows + x.swapaxes(1, 2) + x.cumsum(axis=2) / 2 + 2 * rng.normal(size=x.shape)
     baseline = linbench.fit(x[:30], y[:30], form="auto", val=(x[30:], y[30:]), rank=rank)
     assert "blended with" in baseline.form
     assert baseline.forms[baseline.form] == min(baseline.forms.values())

@@ -4,9 +4,8 @@ import json
 from pathlib import Path
 
 import torch
-from lightning.pytorch.strategies import ModelParallelStrategy
+from lightning.pytorch import strategies
 from torch import nn
-from torch.distributed.fsdp import fully_shard
 
 from linbench import OptimalBaselineCallback
 from tests.callback.support import TRAIN, VAL, System, loader, trainer
@@ -14,13 +13,15 @@ from tests.callback.support import TRAIN, VAL, System, loader, trainer
 
 class Sharded(System):
     def configure_model(self):
+        from torch.distributed.fsdp import fully_shard  # the oldest torch lacks it
+
         for part in (*(layer for layer in self.net if isinstance(layer, nn.Linear)), self.net):
             fully_shard(part, mesh=self.device_mesh["data_parallel"])
 
 
 def outcome(**arguments):
     callback = OptimalBaselineCallback(form="dense", **arguments)
-    strategy = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+    strategy = strategies.ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
     trainer(callback, devices=2, strategy=strategy).fit(Sharded(), loader(TRAIN), loader(VAL))
     report = callback.report
     return [report.rank, report.samples, report.baseline_mse, report.verdict]
