@@ -103,12 +103,16 @@ def _identifying_keys(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
     return keys
 
 
-def _shared_times(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
-    """The times of both sides, if both are dates or both are numbers."""
-    ours, theirs = inputs.times, targets.times
+def _key_if_alike(ours: np.ndarray | None, theirs: np.ndarray | None) -> list[_SharedKey]:
+    """One key if both sides have labels of one kind, such as dates or numbers; else none."""
     if ours is None or theirs is None or ours.dtype.kind != theirs.dtype.kind:
         return []
     return [_SharedKey(ours, theirs)]
+
+
+def _shared_times(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
+    """The times of both sides, if both are dates or both are numbers."""
+    return _key_if_alike(inputs.times, targets.times)
 
 
 def _is_labelled(side: Labelled) -> bool:
@@ -131,10 +135,7 @@ def _matched(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> list
 
 def _main_labels(inputs: Labelled, targets: Labelled) -> list[_SharedKey]:
     """Each side's best labels, whatever their headings, if they are of one kind."""
-    ours, theirs = inputs.labels, targets.labels
-    if ours is None or theirs is None or ours.dtype.kind != theirs.dtype.kind:
-        return []
-    return [_SharedKey(ours, theirs)]
+    return _key_if_alike(inputs.labels, targets.labels)
 
 
 def _samples_told_apart(keys: list[_SharedKey]) -> int:
