@@ -11,9 +11,9 @@ import torch
 from linbench.baseline import Baselines, LinearBaseline
 from linbench.callback.internals import logger_prefix, logging_step
 from linbench.comparison import wording
+from linbench.comparison.examples import Examples
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.report import RolloutReport
-from linbench.comparison.scoring import Examples
 
 _LOGGED = ("model_mse", "baseline_mse", "dense_mse", "gap", "difference", "nonlinear_gap")
 _COMPARISON_COLUMNS = (

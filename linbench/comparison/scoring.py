@@ -12,6 +12,7 @@ from xxhash import xxh3_128_digest
 from linbench.baseline import EPS64, Baselines, Resized, among, as_pair, fingerprints, same_layout
 from linbench.comparison import cautions, rival
 from linbench.comparison.breakdown import Axes, axes_of
+from linbench.comparison.examples import ExamplePicker, Examples
 from linbench.comparison.near_copies import HELD_OUT_ROWS, InputSample
 from linbench.comparison.observation import Observation
 from linbench.comparison.process_group import SINGLE_PROCESS, ProcessGroup
@@ -20,17 +21,6 @@ from linbench.comparison.subsample import Subsample
 from linbench.comparison.wording import not_examined
 from linbench.errors import LinbenchError, ProbeError
 from linbench.metrics.errors import PairedErrors, Tally, relative_l2, tally
-
-_EXAMPLES = 4
-
-
-class Examples(NamedTuple):
-    """The first few samples scored."""
-
-    inputs: Tensor
-    targets: Tensor
-    baseline: Tensor
-    model: Tensor
 
 
 class _BySample(NamedTuple):
@@ -73,7 +63,7 @@ class Scorer:
         processes: ProcessGroup = SINGLE_PROCESS,
     ) -> None:
         self.baselines = baselines
-        self.examples: Examples | None = None
+        self._picker = ExamplePicker()
         self.inputs = InputSample(HELD_OUT_ROWS)  # to be compared with those of training
         self._errors = PairedErrors(sync_on_compute=processes.distributed)
         self._given_curve, self._processes = curve, processes
@@ -116,8 +106,7 @@ class Scorer:
         for data in (seen.inputs, seen.targets):
             if data.is_floating_point():
                 self._eps = max(self._eps, torch.finfo(data.dtype).eps)
-        if self.examples is None:
-            self.examples = self._examples(seen)
+        self._picker.add(seen, model.squared, known.baseline.squared)
 
     def _tally(self, predictions: Tensor, seen: Observation) -> Tally:
         return tally(predictions, seen.targets, seen.weights, seen.scale, self._axes or ())
@@ -193,15 +182,9 @@ class Scorer:
             )
         return resized
 
-    def _examples(self, seen: Observation) -> Examples:
-        first = seen.rows(slice(_EXAMPLES))
-        assert first.predictions is not None
-        main = first.inputs.reshape(len(first.inputs), -1)[:, : int(np.prod(seen.shapes.main))]
-        guesses = (
-            t.reshape(first.targets.shape) for t in (self._predict(first), first.predictions)
-        )
-        shown = main.reshape(-1, *seen.shapes.main), first.targets, *guesses
-        return Examples(*(t.float().clone() for t in shown))
+    @property
+    def examples(self) -> Examples | None:
+        return self._picker.examples(self._predict, self._axes, self._processes.size)
 
     def report(
         self, split: str, *, block_size: int | None = None, notes: tuple[str, ...] = ()

@@ -209,7 +209,7 @@ def test_scoring_maps_each_batch_once(monkeypatch):
         ConvolutionMap, "forward", lambda self, x: mapped.append(len(x)) or forward(self, x)
     )
     module.trainer.test(module, loader(*TEST), verbose=False)
-    assert sum(mapped) == callback.report.samples + 4  # and the examples that are drawn
+    assert sum(mapped) == callback.report.samples + 5  # and the examples that are drawn
 
 
 def test_another_size_under_a_bottleneck_is_refused():

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from linbench.comparison.scoring import Examples
+from linbench.comparison.examples import Examples
 from linbench.leaderboard.rendering.words import relation
 from linbench.leaderboard.results.result import Result, verdict_in_words
 
