@@ -9,7 +9,8 @@ import pytest
 import yaml
 
 import linbench
-from tests.pages import PAGES, assert_printed, blocks
+from tests.pages import PAGES, blocks
+from tests.printed import assert_printed
 from tests.processes import ROOT
 
 

@@ -4,7 +4,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.pages import BLOCK, assert_printed
+from tests.pages import BLOCK
+from tests.printed import assert_printed
 from tests.processes import ROOT, environment, python
 
 NOTEBOOK = ROOT / "examples/tutorial.ipynb"
