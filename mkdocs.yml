@@ -43,34 +43,32 @@ plugins:
 nav:
   - Start:
       - linbench: README.md
-      - Tutorial: docs/tutorial.md
-  - Compare a model:
-      - docs/callback.md
+      - docs/tutorial.md
       - docs/gap.md
+  - Tasks:
+      - docs/callback.md
       - docs/rollouts.md
-      - docs/tracing.md
-      - docs/wandb.md
-      - docs/scaling.md
-      - docs/ecosystem.md
-  - The baseline:
-      - docs/forms.md
-      - docs/mathematics.md
-      - docs/speed.md
-      - docs/paper.md
-  - Data:
       - docs/files.md
+      - docs/submitting.md
+      - Log to Weights & Biases: docs/wandb.md
+      - docs/scaling.md
+  - Reference:
+      - Public names and commands: docs/reference.md
+      - docs/api.md
+      - docs/tracing.md
       - docs/datasets.md
       - docs/markets.md
-  - The leaderboard:
-      - docs/submitting.md
       - docs/models.md
-      - Findings: leaderboards/README.md
-      - Tables: leaderboards/leaderboard.md
-  - Look up:
-      - docs/reference.md
-      - docs/api.md
       - docs/formats.md
       - CHANGELOG.md
-  - Contribute:
+  - Background:
+      - docs/forms.md
+      - docs/mathematics.md
+      - docs/verdicts.md
+      - docs/ecosystem.md
+      - The leaderboard: leaderboards/README.md
+      - The leaderboard's tables: leaderboards/leaderboard.md
+      - docs/speed.md
+      - docs/paper.md
       - CONTRIBUTING.md
       - docs/architecture.md

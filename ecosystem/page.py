@@ -26,9 +26,7 @@ def summary(results):
 
 def record_first_try(results):
     """Only the first run is a first try, so a later one leaves the record as it is."""
-    lines = [summary(results), _versions(), "", *_COLUMNS]
-    for library, case, outcome in results:
-        lines.append(_row(f"{LIBRARIES[library]} {case.name}", case, outcome))
+    lines = [summary(results), _versions(), "", *_COLUMNS, *(_row(*it) for it in results)]
     page = _PAGE.read_text(encoding="utf-8")
     write_text(_PAGE, page.replace(_NO_RECORD, "\n".join([*lines, ""])))
 
@@ -38,15 +36,19 @@ def write(results):
     others = [result for result in results if result[0] not in FIRST_TRY]
     lines = [
         _PAGE.read_text(encoding="utf-8").partition(_HEADING)[0] + _HEADING,
-        "These are today's results. The callback has been developed with these models in view.",
+        "These are the latest run's results. The callback was developed with these models in view.",
         _versions(),
         "",
         f"- **The first-try set, run again.** {summary(first_try)}",
         f"- **The others.** {summary(others)}",
     ]
+    lines += ["", "| Library | Right with no arguments |", "|---|---|"]
     for library, package in LIBRARIES.items():
-        lines += ["", f"### {package} {version(package)}", "", *_COLUMNS]
-        lines += [_row(case.name, case, outcome) for at, case, outcome in results if at == library]
+        own = [(case, outcome) for at, case, outcome in results if at == library]
+        if right := [case.name for case, outcome in own if outcome.verdict == RIGHT]:
+            lines.append(f"| {package} {version(package)} | {', '.join(right)} |")
+    if exceptions := [result for result in results if result[2].verdict != RIGHT]:
+        lines += ["", "The exceptions:", "", *_COLUMNS, *(_row(*it) for it in exceptions)]
     write_text(_PAGE, "\n".join([*lines, ""]))
 
 
@@ -54,8 +56,8 @@ def _versions():
     return f"The run used torch {version('torch')} and Lightning {version('lightning')}, on a CPU."
 
 
-def _row(name, case, outcome):
+def _row(library, case, outcome):
     verdict, detail = outcome.verdict.capitalize(), " ".join(outcome.detail.split())
     escaped = re.sub(r"([|\[\]<*_`\\])", r"\\\1", detail)
     result = verdict if outcome.verdict == RIGHT else f"**{verdict}.** {escaped}"
-    return f"| {name} | {case.about} | {case.rank} | {result} |"
+    return f"| {LIBRARIES[library]} {case.name} | {case.about} | {case.rank} | {result} |"

@@ -94,3 +94,6 @@ def test_later_runs_keep_the_record_of_the_first_try(monkeypatch):
     assert "| ncps toy |  | 2 | **Refused.** Why. |" in record
     assert "run again.** Of 1 models, the callback is right on 1" in today
     assert "others.** Of 2 models, the callback is right on 1" in today
+    assert "| darts 1.0 | toy |" in today
+    assert "| monai toy |  | 2 | **Refused.** Why. |" in today
+    assert "| monai 1.0 |" not in today
