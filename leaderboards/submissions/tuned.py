@@ -54,6 +54,59 @@ def dlinear(spec):
     return Annealed(models.dlinear(spec), lr=1e-3)
 
 
+def dlinear_mae(spec):
+    """DLinear on the last 336 steps, as in its paper, trained on the absolute error. A control."""
+    inputs, targets = spec.training_data()
+    recent = LastSteps(336)
+    network = models.dlinear(models.ModelSpec(recent(inputs), targets, rank=spec.rank))
+    return AnnealedOnMAE(nn.Sequential(recent, network), lr=1e-3, weight_decay=0)
+
+
+def stepper(spec):
+    """Four periodic convolutions, which predict the change of a state in one step."""
+    return Annealed(Stepper(spec, nn.GELU), lr=1e-2, weight_decay=0)
+
+
+def linear_stepper(spec):
+    """A control: stepper with no activation."""
+    return Annealed(Stepper(spec, nn.Identity), lr=1e-2, weight_decay=0)
+
+
+class LastSteps(nn.Module):
+    def __init__(self, steps):
+        super().__init__()
+        self.steps = steps
+
+    def forward(self, windows):
+        return windows[:, -self.steps :]
+
+
+class Stepper(nn.Module):
+    """Maps a state of (channels, points) on a periodic grid to the next."""
+
+    def __init__(self, spec, activation, width=16):
+        super().__init__()
+        states, following = spec.training_data()
+        self.register_buffer("state_std", states.std())
+        self.register_buffer("change_std", (following - states).std())
+        channels = spec.input_shape[0]
+        self.layers = nn.Sequential(
+            nn.Conv1d(channels, width, 5),
+            activation(),
+            nn.Conv1d(width, width, 5),
+            activation(),
+            nn.Conv1d(width, width, 5),
+            activation(),
+            nn.Conv1d(width, channels, 5),
+        )
+        self.reach = 8  # points to each side: two for each convolution
+
+    def forward(self, states):
+        # Padding once is faster than padding in each layer, and gives the same result.
+        padded = nn.functional.pad(states / self.state_std, (self.reach, self.reach), "circular")
+        return states + self.change_std * self.layers(padded)
+
+
 class Convolutional(nn.Module):
     def __init__(self, spec):
         super().__init__()
@@ -120,9 +173,9 @@ def correction(inputs, outputs, activation):
 class Annealed(lightning.LightningModule):
     """AdamW with a warm-up and a cosine decay. It ends on its best weights on validation."""
 
-    def __init__(self, network, lr):
+    def __init__(self, network, lr, weight_decay=0.1):
         super().__init__()
-        self.network, self.lr = network, lr
+        self.network, self.lr, self.weight_decay = network, lr, weight_decay
         self.error, self.least, self.best = 0.0, math.inf, None
 
     def forward(self, inputs):
@@ -143,7 +196,16 @@ class Annealed(lightning.LightningModule):
         self.load_state_dict(self.best)
 
     def configure_optimizers(self):
-        optimiser = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=0.1, fused=True)
+        optimiser = torch.optim.AdamW(
+            self.parameters(), self.lr, weight_decay=self.weight_decay, fused=True
+        )
         steps = self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, self.lr, steps, pct_start=0.1)
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+
+
+class AnnealedOnMAE(Annealed):
+    """The weights that it ends on are still those of the least squared error on validation."""
+
+    def training_step(self, batch, batch_idx):
+        return nn.functional.l1_loss(self(batch[0]), batch[1])
