@@ -110,7 +110,7 @@ def rejudge(
     """Judge stored results against today's baseline, without training."""
     from linbench.leaderboard.rendering.words import percent
     from linbench.leaderboard.results.board import Board
-    from linbench.leaderboard.results.result import verdict_in_words
+    from linbench.leaderboard.results.result import is_unexamined_win, verdict_in_words
     from linbench.leaderboard.tasks import find_task
 
     def judgement(result: Any) -> str:
@@ -125,7 +125,7 @@ def rejudge(
     tell("Loading PyTorch, the data and the baselines.")
     from linbench.leaderboard.running.rejudge import Rejudge
 
-    judge, changed = Rejudge(folder, data_dir, task), 0
+    judge, changed, unexamined = Rejudge(folder, data_dir, task), 0, 0
     refused = {why: [path.name] for path, why in contents.damaged.items()}
     for path, result in sorted(chosen, key=lambda it: (it[1].task, it[1].rank)):
         try:
@@ -136,10 +136,17 @@ def rejudge(
             continue
         if again is not None:
             changed += 1
+            if is_unexamined_win(again):
+                unexamined += 1
             print(f"{result.task}, {result.name}: {judgement(result)}, now {judgement(again)}.")
     for why, (first, *others) in refused.items():
         more = f" The same goes for {len(others):,} more." if others else ""
         print(f"Cannot judge {first}: {why}.{more}")
+    if unexamined:
+        print(
+            f"Wins not examined for linearity: {unexamined}. That needs the models, so submit "
+            "them again, or run their sweep again."
+        )
     left = sum(map(len, refused.values()))
     same = len(chosen) + len(contents.damaged) - changed - left
     print(f"Judged anew: {changed}. Already up to date: {same}. Not judged: {left}.")

@@ -145,6 +145,15 @@ class SplitDataModule(LightningDataModule, pytorch_lightning.LightningDataModule
         self._check_split(name)
         return None
 
+    def target_noise(self, name: str) -> Tensor | None:
+        """The noise that was added to a split's targets, in their shape.
+
+        It is independent of the inputs, so no model can predict it. None where the targets have no
+        such noise, or where it is not known.
+        """
+        self._check_split(name)
+        return None
+
     def split(self, name: str) -> Split:
         """The (inputs, targets) of a whole split."""
         self._check_split(name)

@@ -106,6 +106,14 @@ class MedMNISTDataModule(SplitDataModule):
         return split
 
     @override
+    def target_noise(self, name: str) -> Tensor | None:
+        self._check_split(name)
+        if self.task != "forward" or not self.noise_std:
+            return None
+        count, *shape = self.split(name).targets.shape
+        return self.noise_std * sample_noise(self.seed, name, range(count), shape)
+
+    @override
     def _dataset(self, name: str) -> Dataset:
         if name not in self._splits and self._pairs(name).expanded_bytes() > _LOADER_BYTES:
             return self._pairs(name)

@@ -2,14 +2,16 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 from linbench.leaderboard import register_task
 from linbench.leaderboard.results.board import Board
 from linbench.leaderboard.results.standings import standings
-from linbench.leaderboard.running import scores
+from linbench.leaderboard.running import scores, sweep
 from tests.leaderboard import entries
 from tests.processes import ROOT
 
@@ -92,3 +94,47 @@ def test_format_1_stands_apart_and_still_reruns(enter, cli):
     assert ("affine" in new, "affine" in old) == (True, True)
     said = cli("verify", "result-v1.json", "--rerun", "--board", "board").out
     assert "its gap was not checked" in said
+
+
+def test_a_removed_row_does_not_come_back_from_its_earlier_version(enter, cli):
+    enter("affine", task=register())
+    register(version=2)
+    cli("rejudge", "--board", "board")
+    (later,) = [path for path, it in Board("board").read().results.items() if it.rejudged]
+    cli("remove", later, "--board", "board")
+    assert "Judged anew: 0" in cli("rejudge", "--board", "board").out
+    assert [result.task_version for result in results()] == [1]
+
+
+def test_a_sweep_repeats_a_rejudged_win_to_examine_it_and_that_is_no_new_try(enter, cli):
+    Path("sweep.yaml").write_text(
+        "{tasks: [curve.py:task], models: [mlp], epochs: 30, learning_rate: 0.01}"
+    )
+    Path("curve.py").write_text(
+        "from entries import Curves, register_task\n"
+        "task = register_task('my/curve', Curves(), rank=2, epochs=30)"
+    )
+    won = enter("mlp", task="curve.py:task", epochs=30, learning_rate=0.01, board="elsewhere")
+    assert won.nonlinear_gap < 0
+    board = Board("board")
+    board.create([Path("curve.py")])
+    unexamined = {"nonlinear_gap": None, "nonlinear_interval": None, "form": "an earlier form"}
+    board.add(won.model_copy(update=unexamined))
+    assert "Wins not examined for linearity: 1." in cli("rejudge", "--board", "board").out
+
+    planned = sweep.plan(Path("sweep.yaml"), board, None, None)
+    assert sweep.remaining(planned, board, None) == planned
+    enter("mlp", task="curve.py:task", epochs=30, learning_rate=0.01)
+    (contest,) = standings(results(), board.removed())
+    (row,) = [row for row in contest.tables[0].rows if row.result]
+    assert (row.values["tries"], row.values["nonlinear_gap"]) == (1, won.nonlinear_gap)
+
+
+def test_submitted_weights_are_marked_and_described(enter, cli):
+    model = entries.Net(SimpleNamespace(rank=2))
+    torch.save(model.state_dict(), "weights.pt")
+    enter("entries.py:Net", weights="weights.pt", description="Saw fresh noise.")
+    said = cli("report", "--board", "board").out
+    for text in (said, Path("board/leaderboard.md").read_text()):
+        _, unchecked = text.split("Not checked by the runner")
+        assert "Net: “Saw fresh noise.” Trained outside the runner" in unchecked

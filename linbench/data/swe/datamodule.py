@@ -145,16 +145,28 @@ class ShallowWaterDataModule(SplitDataModule):
             states["later"] = simulate(end, lead, dt=self.dt, device=self._store.device)
         if name == "train":
             self._ranges = {when: _channel_range(state) for when, state in states.items()}
-        deviation = self.noise * _half_width(self._range("final"))
+        noise_std = self._noise_std()
         for first in range(0, len(end), _NOISE_CHUNK):
             chunk = end[first : first + _NOISE_CHUNK]
             indices = range(first, first + len(chunk))
-            chunk.addcmul_(sample_noise(self.seed, name, indices, end.shape[1:]), deviation)
+            chunk.addcmul_(sample_noise(self.seed, name, indices, end.shape[1:]), noise_std)
         inputs, targets = (states[when] for when in _TASKS[self.task])
         if self.scale_inputs:
             scale = _half_width(self.input_range)
             inputs /= torch.where(scale > 0, scale, 1.0)
         return Split(inputs, targets)
+
+    @override
+    def target_noise(self, name: str) -> Tensor | None:
+        self._check_split(name)
+        if self.task != "forward" or not self.noise:
+            return None
+        count, *shape = self.split(name).targets.shape
+        return sample_noise(self.seed, name, range(count), shape).mul_(self._noise_std())
+
+    def _noise_std(self) -> Tensor:
+        """The standard deviation of the noise on a final state, by channel: (3, 1, 1)."""
+        return self.noise * _half_width(self._range("final"))
 
     def _range(self, state: str) -> Tensor:
         if not self._ranges:

@@ -36,7 +36,11 @@ def columns(table: Table, rows: list[Row]) -> Columns:
 
 def other_gaps(row: Row) -> dict[str, float]:
     """By split, but for the test split."""
-    return {name[:-4]: gap for name, gap in row.metrics.items() if name.endswith("_gap")}
+    return {
+        name.removesuffix("_gap"): gap
+        for name, gap in row.metrics.items()
+        if name.endswith("_gap") and gap is not None
+    }
 
 
 def _cells(table: Table, row: Row, metrics: list[str]) -> dict[str, Cell]:

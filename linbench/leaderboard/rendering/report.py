@@ -13,7 +13,7 @@ from linbench.storage import write_text
 
 _GALLERIES = 4  # for each table
 _SHOWN = (
-    "name kind rank mse gap gap_low gap_high own_rank_gap verdict notes unchecked tries author link"
+    "name kind rank mse gap gap_low gap_high own_rank_gap verdict unchecked tries author link"
 ).split()
 _SCRIPTS = ("elements", "charts", "overview", "task", "page")
 
@@ -82,6 +82,7 @@ def _table(table: Table, board: Board | None) -> dict[str, Any]:
         "rank": table.rank,
         "fullRank": table.full_rank,
         "form": words.form(table.baseline),
+        "remarks": words.remarks(table),
         "forms": sorted(table.baseline.forms.items(), key=lambda item: item[1]),
         "headings": [[heading, words.column(heading)] for heading in columns],
         "rows": [
@@ -95,6 +96,7 @@ def _table(table: Table, board: Board | None) -> dict[str, Any]:
 def _row(row: Row, board: Board | None) -> dict[str, Any]:
     gaps = cells.other_gaps(row)
     return {key: row.values[key] for key in _SHOWN} | {
+        "notes": words.note(row),
         "gapText": "no gap" if row.values["gap"] is None else words.percent(row.values["gap"]),
         "verdictText": words.verdict(row) or "no verdict",
         "nonlinearText": words.nonlinear_gap(row, with_interval=False),

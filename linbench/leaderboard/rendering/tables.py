@@ -23,6 +23,7 @@ def markdown(contests: list[Contest]) -> str:
             blocks.append(
                 _escaped(words.caveat(contest) or f"Baseline: {words.form(table.baseline)}")
             )
+            blocks += map(_escaped, words.remarks(table))
             blocks += _listed(table, table.rows)
             if table.unchecked:
                 blocks += [f"{words.UNCHECKED}:", *_listed(table, table.unchecked)]
@@ -45,9 +46,10 @@ def comma_separated(contests: list[Contest]) -> str:
 def notes(rows: list[Row]) -> list[str]:
     """A note that several rows share is given once."""
     labels: dict[str, list[str]] = {}
-    for values in (row.values for row in rows if row.values["notes"]):
-        label = values["name"] + (f" (#{values['place']})" if values["place"] else "")
-        labels.setdefault(values["notes"], []).append(label)
+    for row in rows:
+        if note := words.note(row):
+            name, place = row.values["name"], row.values["place"]
+            labels.setdefault(note, []).append(f"{name} (#{place})" if place else name)
     return [f"{', '.join(names)}: {note}" for note, names in labels.items()]
 
 

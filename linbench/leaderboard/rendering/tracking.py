@@ -37,8 +37,10 @@ def log_result(run: Any, result: Result, contests: list[Contest]) -> None:
 
     config = result.model_dump(mode="json", include={"task", "task_version", "source", "settings"})
     run.config.update(config, allow_val_change=True)
-    row = flat_row(*find_row(contests, result))
-    run.summary.update({f"linbench/test_{key}": row[key] for key in row if row[key] is not None})
+    contest, row = find_row(contests, result)
+    for key, value in flat_row(contest, row).items():
+        if value is not None or key in row.metrics:  # a metric that is left out keeps its key
+            run.summary[f"linbench/test_{key}"] = value
     if result.gallery:
         picture = Image.open(io.BytesIO(base64.b64decode(result.gallery))).convert("RGB")
         run.log({"linbench/test_reconstructions": wandb.Image(picture, caption=", ".join(GALLERY))})

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board
+from linbench.leaderboard.results.relative_error import unreliable_metrics
 from linbench.leaderboard.results.result import Result
 from linbench.leaderboard.results.standings import Contest, Row, Table, all_rows
 from linbench.leaderboard.tasks import TASKS
@@ -79,6 +80,27 @@ def column(heading: str) -> str:
 
 def caveat(contest: Contest) -> str:
     return OLDER_BASELINE if contest.older_baseline else SUPERSEDED * contest.superseded
+
+
+def remarks(table: Table) -> list[str]:
+    """What a reader should know of a whole table, one sentence or two for each matter."""
+    found = []
+    if (best := table.best_possible) is not None and best.gap is not None:
+        found.append(
+            f"Noise in the targets is {1 + best.gap:.0%} of the baseline's error, so the best "
+            f"possible gap is {percent(best.gap)}."
+        )
+    if unreliable := unreliable_metrics(table.baseline):
+        found.append(f"Left out, because some targets are near zero: {', '.join(unreliable)}.")
+    return found
+
+
+def note(row: Row) -> str:
+    """A row's notes. An unchecked row's description comes first: it may say how the row differs."""
+    notes = row.values["notes"]
+    if row.result and row.result.unchecked and row.result.description:
+        return f"“{row.result.description}” {notes}"
+    return notes
 
 
 def table_title(contest: Contest, table: Table) -> str:

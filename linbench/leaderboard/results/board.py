@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
-from linbench.leaderboard.results.result import Result, from_json, same_outcome, to_json
+from linbench.leaderboard.results.result import Result, from_json, same_outcome, same_run, to_json
 from linbench.storage import PathLike, atomic_path, write_text
 
 _LARGEST = 2**20  # bytes of one result
@@ -69,7 +69,11 @@ class Board:
         }
 
     def add(self, result: Result, *, replace: bool = False) -> Path:
-        """A rerun with the very same outcome adds no second file."""
+        """Write a result, and return its file.
+
+        A rerun with the very same outcome adds no second file. One that repeats a row which was
+        only judged again takes that row's place, since it was judged with the model at hand.
+        """
         earlier = self.namesakes(result)
         twins = [path for path, other in earlier.items() if same_outcome(other, result)]
         text = to_json(result)
@@ -78,9 +82,10 @@ class Board:
         if twins and not replace:
             return twins[0]
         write_text(path, text)
-        for old in earlier if replace and result.status == "ok" else []:
-            if old != path:
-                self.remove(old)
+        for old_path, old in earlier.items():
+            replaced = replace and result.status == "ok"
+            if old_path != path and (replaced or _repeats_rejudged(result, old)):
+                self.remove(old_path)
         return path
 
     def name_for(self, code: Path) -> str:
@@ -110,6 +115,15 @@ def within(folder: Path, name: str) -> Path | None:
     """The file of that name. A result must not point outside the folder."""
     path = (folder / name).resolve()
     return path if path.is_relative_to(folder.resolve()) and path.is_file() else None
+
+
+def _repeats_rejudged(new: Result, old: Result) -> bool:
+    return (
+        old.rejudged is not None
+        and new.rejudged is None
+        and new.task_version == old.task_version
+        and same_run(new, old)
+    )
 
 
 def _copy_name(file: str, digest: str) -> str:

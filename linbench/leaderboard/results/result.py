@@ -16,6 +16,9 @@ from linbench.metrics.verdict import Verdict, is_conclusive, verdict_of, verdict
 
 FORMAT_VERSION = 3
 
+# The reference that predicts the targets without their noise. Its MSE is that of the noise.
+BEST_POSSIBLE = "best possible"
+
 Kind = TypeVar("Kind", bound=BaseModel)
 
 _PRINTABLE = r"^[^\p{C}\p{Zl}\p{Zp}]*$"
@@ -281,6 +284,19 @@ def same_outcome(result: Result, other: Result) -> bool:
     return result.model_mse == other.model_mse and (
         result.model_dump(exclude=times) == other.model_dump(exclude=times)
     )
+
+
+def same_run(result: Result, other: Result) -> bool:
+    """Whether two results hold the same trained model, whichever baseline judged each."""
+    fields = ("task", "name", "settings", "sample_errors")
+    return result.status == "ok" and all(
+        getattr(result, field) == getattr(other, field) for field in fields
+    )
+
+
+def is_unexamined_win(result: Result) -> bool:
+    """Whether it beats the baseline, but nobody has looked whether a linear map does the work."""
+    return result.verdict == "beats" and result.nonlinear_gap is None
 
 
 def to_json(result: Result) -> str:

@@ -6,20 +6,27 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from linbench.leaderboard.results.result import Fingerprint, Reference, Result, same_outcome
+from linbench.leaderboard.results.relative_error import unreliable_metrics
+from linbench.leaderboard.results.result import (
+    BEST_POSSIBLE,
+    Fingerprint,
+    Reference,
+    Result,
+    same_outcome,
+)
 from linbench.metrics.verdict import Interval, Verdict, is_conclusive
 
 COLUMNS = (
     "place name kind rank rank_source mse seed_std seeds baseline_mse gap gap_low gap_high verdict "
     "matching_rank parameters epochs seconds baseline_seconds notes "
     "form unchecked tries batch_size learning_rate author link "
-    "conclusive nonlinear_gap nonlinear_gap_low nonlinear_gap_high own_rank_gap"
+    "conclusive nonlinear_gap nonlinear_gap_low nonlinear_gap_high own_rank_gap best_possible_gap"
 ).split()
 
 
 class Row(NamedTuple):
     values: dict[str, Any]  # COLUMNS
-    metrics: dict[str, float]
+    metrics: dict[str, float | None]  # None where a metric is left out
     result: Result | None  # None for a reference
 
 
@@ -34,6 +41,11 @@ class Table:
     @property
     def results(self) -> list[Result]:
         return [row.result for row in self.rows + self.unchecked if row.result]
+
+    @property
+    def best_possible(self) -> Reference | None:
+        """The score of the targets without their noise, where the task knows that noise."""
+        return next((it for it in self.baseline.references if it.name == BEST_POSSIBLE), None)
 
 
 @dataclass
@@ -137,14 +149,21 @@ def _number(data: Fingerprint, known: list[Fingerprint]) -> int:
 
 def _table(rank: int | None, results: list[Result], tries: Counter[tuple]) -> Table:
     results = sorted(results, key=lambda result: result.model_mse or 0)
-    widest = max(results, key=lambda result: result.rank)
+    # Results of earlier releases may lack a reference.
+    widest = max(results, key=lambda result: (result.rank, len(result.references)))
     rows = [_reference_row(reference, widest) for reference in widest.references]
     checked = [result for result in results if not result.unchecked]
     rows += [_row(result, place, tries) for place, result in enumerate(checked, 1)]
     rows.sort(key=lambda row: row.values["mse"])
     unchecked = [_row(result, None, tries) for result in results if result.unchecked]
     assert widest.data is not None
-    return Table(rank, widest.data.full_rank, widest, rows, unchecked)
+    table = Table(rank, widest.data.full_rank, widest, rows, unchecked)
+    best, unreliable = table.best_possible, unreliable_metrics(widest)
+    for row in rows + unchecked:
+        row.metrics.update(dict.fromkeys(unreliable))
+        if best is not None and best.gap is not None:
+            row.values["best_possible_gap"] = best.mse / row.values["baseline_mse"] - 1
+    return table
 
 
 def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
@@ -172,7 +191,9 @@ def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
         "batch_size": settings.batch_size,
         "learning_rate": settings.learning_rate,
     }
-    return Row(values | ({"verdict": "failed"} if result.error else {}), result.metrics, result)
+    if result.error:
+        values["verdict"] = "failed"
+    return Row(values, dict(result.metrics), result)
 
 
 def _reference_row(reference: Reference, result: Result) -> Row:
@@ -180,10 +201,14 @@ def _reference_row(reference: Reference, result: Result) -> Row:
     values = _judgement(reference.gap, reference.interval, reference.verdict)
     values |= {key: getattr(reference, key) for key in shared}
     values |= {"kind": "reference", "baseline_mse": result.baseline_mse, "notes": ""}
+    if reference.name == BEST_POSSIBLE:
+        values |= {"verdict": "limit", "conclusive": None}
     if reference is not result.references[0]:
-        return Row(values, reference.metrics, None)
+        return Row(values, dict(reference.metrics), None)
     values |= dict.fromkeys(["gap", "gap_low", "gap_high", "conclusive"])
-    metrics = {name: value for name, value in reference.metrics.items() if name[-4:] != "_gap"}
+    metrics: dict[str, float | None] = {
+        name: value for name, value in reference.metrics.items() if not name.endswith("_gap")
+    }
     return Row(values | {"verdict": "baseline", "form": result.form}, metrics, None)
 
 

@@ -1,5 +1,6 @@
 """Judge stored results against today's baseline, from their samples' errors alone."""
 
+import math
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard.results.board import Board
-from linbench.leaderboard.results.result import FORMAT_VERSION, Result, checked
+from linbench.leaderboard.results.relative_error import without_unreliable_metrics
+from linbench.leaderboard.results.result import FORMAT_VERSION, Result, checked, same_run
 from linbench.leaderboard.running.entry import code_source, libraries, now, task_fields
 from linbench.leaderboard.running.judgement import as_stored, judged_fields
 from linbench.leaderboard.running.references import closed_forms
@@ -19,6 +21,8 @@ from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.tasks import Task, find_task
 from linbench.storage import PathLike
 
+_ROUNDING = 1e-5  # relative: the stored errors are float32, and those first judged were float64
+
 
 class Rejudge:
     """Call it with results in order of task and rank, so that each baseline is made once."""
@@ -26,6 +30,7 @@ class Rejudge:
     def __init__(self, board: Board, data_dir: PathLike | None, task: str | None) -> None:
         """`task` names today's code for the task, in place of what the results name."""
         self._board, self._data_dir = board, data_dir
+        self._removed = board.removed()
         self._task = task if task and ":" in task else None
         self._data = lru_cache(1)(self._data)  # type: ignore[method-assign]
         self._judge = lru_cache(2)(self._judge)  # type: ignore[method-assign]
@@ -35,8 +40,11 @@ class Rejudge:
 
         Under a new version of the task, the old result stays beside the new one.
         """
-        again = self._judged(result)
         others = self._board.namesakes(result) | {path: result}
+        for other in [*others.values(), *self._removed]:
+            if other.task_version > result.task_version and same_run(result, other):
+                return None  # its later row is the one to judge, or was taken off on purpose
+        again = self._judged(result)
         current = [file for file, other in others.items() if _same_judgement(again, other)]
         if not current:
             self._board.add(again)
@@ -62,10 +70,12 @@ class Rejudge:
                 "the data here is not the data that it was scored on. Submit the model again"
             )
         fields = dict(result) | {"format_version": FORMAT_VERSION} | self._scores(data, result)
-        # The pictures show the earlier baseline's predictions.
-        fields |= task_fields(task) | {"rejudged": now(), "libraries": libraries(), "gallery": ""}
+        fields |= task_fields(task) | {"rejudged": now(), "libraries": libraries()}
         fields |= {"source": self._source(result), "bottleneck": data.has_bottleneck}
-        return checked(Result, with_caveats(fields, task.epochs))
+        again = without_unreliable_metrics(checked(Result, with_caveats(fields, task.epochs)))
+        if _same_baseline(again, result):
+            return again
+        return again.model_copy(update={"gallery": ""})  # it shows the earlier baseline
 
     def _scores(self, data: TaskData, result: Result) -> dict:
         if data.trajectories:
@@ -95,10 +105,26 @@ class Rejudge:
         return Judge(self._data(task), closed_forms(self._data(task), rank))
 
 
+def _same_baseline(result: Result, other: Result) -> bool:
+    return result.form == other.form and math.isclose(
+        result.baseline_mse or 0, other.baseline_mse or 0, rel_tol=_ROUNDING
+    )
+
+
 def _same_judgement(result: Result, other: Result) -> bool:
-    """But for rounding: the stored errors have fewer digits than those first judged."""
-    keys = "sample_errors settings task_version verdict form unchecked groups".split()
-    new, old = ([it.baseline_mse or 0, *np.add(it.interval or (0, 0), 1)] for it in (result, other))
-    same = all(getattr(result, key) == getattr(other, key) for key in keys)
-    same &= (result.full_rank is None) == (other.full_rank is None)
-    return same and bool(np.allclose(new, old, rtol=1e-5, atol=0))
+    """Whether two results say the same of the same run, apart from rounding."""
+
+    def exact_parts(it: Result) -> tuple:
+        references = [(reference.name, reference.metrics.keys()) for reference in it.references]
+        has_full_rank = it.full_rank is not None
+        return it.task_version, it.verdict, it.unchecked, it.groups, has_full_rank, references
+
+    def ratio_interval(it: Result) -> np.ndarray:
+        return 1 + np.array(it.interval or (0, 0))
+
+    return (
+        same_run(result, other)
+        and exact_parts(result) == exact_parts(other)
+        and _same_baseline(result, other)
+        and np.allclose(ratio_interval(result), ratio_interval(other), rtol=_ROUNDING, atol=0)
+    )

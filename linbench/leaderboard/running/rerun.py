@@ -9,6 +9,7 @@ from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board, within
 from linbench.leaderboard.results.checks import UNTRAINED, same_baseline
+from linbench.leaderboard.results.relative_error import without_unreliable_metrics
 from linbench.leaderboard.results.result import Result
 from linbench.leaderboard.running import runner
 from linbench.leaderboard.running.entry import Entry, make_entry
@@ -36,13 +37,14 @@ def rerun(
         exact = again.model_mse == result.model_mse
         ends = [dict(enumerate(it.interval or ())) for it in (again, result)]
         examined = [dict(enumerate(it.nonlinear_interval or ())) for it in (again, result)]
+        metrics = without_unreliable_metrics(result).metrics
         probed = result.format_version >= 3 and not result.rejudged
         agrees |= {
             "baseline_mse": same_baseline(result, again.baseline_mse or 0),
             "verdict": again.verdict == result.verdict,
             "unchecked": again.unchecked == result.unchecked,
             "train_epochs": not exact or again.train_epochs == result.train_epochs,
-            "metrics": not exact or _close(again.metrics, result.metrics),
+            "metrics": not exact or _close(again.metrics, metrics),
             "interval": not exact or _close(*ends),
             # A row that was judged again keeps the rival that it had, or has none.
             "nonlinear_interval": not exact or not probed or _close(*examined),

@@ -21,6 +21,7 @@ from linbench.comparison.scoring import Examples
 from linbench.data.progress import progress_bar
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
+from linbench.leaderboard.results.relative_error import without_unreliable_metrics
 from linbench.leaderboard.results.result import Reason, Result
 from linbench.leaderboard.running import predicting, provenance, rollouts, scores, trained, training
 from linbench.leaderboard.running.entry import Entry
@@ -263,4 +264,5 @@ def _scored(entry: Entry, data: TaskData, runs: list[_Run], forms: Forms, cached
             shown.inputs[:2], shown.targets[:2], [shown.baseline[:2], shown.model[:2]]
         ),
     }
-    return Outcome(entry.result(**with_caveats(fields, entry.task.epochs)), shown)
+    result = entry.result(**with_caveats(fields, entry.task.epochs))
+    return Outcome(without_unreliable_metrics(result), shown)

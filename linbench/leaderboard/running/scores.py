@@ -16,7 +16,7 @@ from linbench.comparison.report import Report
 from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
 from linbench.errors import LinbenchError
-from linbench.leaderboard.results.result import Reference, SampleErrors
+from linbench.leaderboard.results.result import BEST_POSSIBLE, Reference, SampleErrors
 from linbench.leaderboard.running.references import ClosedForm
 from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.sources import one_line
@@ -88,7 +88,8 @@ class Judge:
         """The other's baseline, scored against this one's."""
         form = other._baseline
         fitted = form.baselines.held_out
-        return self._reference(name, fitted, form.baselines.rank, fitted.size, form.seconds)
+        predictions = self._predictions(fitted)
+        return self._reference(name, predictions, form.baselines.rank, fitted.size, form.seconds)
 
     def fields(self, errors: dict[str, np.ndarray], metrics: dict[str, float], group: int) -> dict:
         """The fields of a result that depend on the baseline. Its notes are the baseline's."""
@@ -166,22 +167,28 @@ class Judge:
         return test, {key: it for key, it in metrics.items() if not key.endswith("_gap")} | gaps
 
     def _reference_rows(self) -> list[Reference]:
-        """Each closed form, and then the training mean, scored as if they were models."""
-        rows = []
+        """Score the closed forms, the noise-free targets and the training mean as models."""
+        data, rows = self._data, []
         for form in self._forms:
-            fitted = form.baselines.held_out
-            size = fitted.size
-            rows.append(self._reference(form.name, fitted, form.baselines.rank, size, form.seconds))
-        mean = self._data.target_mean
-        constant = self._reference(
-            "training mean", lambda inputs: mean.expand(len(inputs), -1), 0, len(mean), None
-        )
-        return [row for row in (*rows, constant) if row]
+            fitted, rank = form.baselines.held_out, form.baselines.rank
+            predictions = self._predictions(fitted)
+            rows.append(self._reference(form.name, predictions, rank, fitted.size, form.seconds))
+        rows.append(self._reference(BEST_POSSIBLE, data.noise_free_targets, data.max_rank))
+        mean = data.target_mean
+        predictions = self._predictions(lambda inputs: mean.expand(len(inputs), -1))
+        rows.append(self._reference("training mean", predictions, 0, len(mean)))
+        return [row for row in rows if row is not None]
 
     def _reference(
-        self, name: str, predict: Callable, rank: int, parameters: int, seconds: float | None
+        self,
+        name: str,
+        predictions: Predictions,
+        rank: int,
+        parameters: int | None = None,
+        seconds: float | None = None,
     ) -> Reference | None:
-        if "test" not in (predictions := self._predictions(predict)):
+        """The row for these predictions, or None if they lack the test split."""
+        if "test" not in predictions:
             return None
         errors, _, metrics = measure(self._data, [predictions], rank)
         report, metrics = self._compared(errors, metrics)

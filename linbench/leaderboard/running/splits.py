@@ -35,6 +35,8 @@ class TaskData:
     notes: tuple[str, ...] = ()  # on the test split
     # Of a rollout task, by split. Its test split then pairs each first state with all later ones.
     trajectories: dict[str, Tensor] = field(default_factory=dict)
+    # By scored split, the targets without their noise, where the DataModule knows that noise.
+    noise_free_targets: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def load(cls, task: Task, data_dir: PathLike | None) -> "TaskData":
@@ -44,15 +46,26 @@ class TaskData:
             module.prepare_data()
             splits, batch_size = {n: module.split(n) for n in module.split_names}, module.batch_size
             groups, notes = _groups_of_splits(task, splits), ()
+            noise_free = _noise_free_targets(module)
         else:
             splits, batch_size, groups, notes = _read_loaders(module, task)
+            noise_free = {}
         if missing := [name for name in ("train", "test") if name not in splits]:
             raise LinbenchError(f"{task.id} has no {missing[0]} samples. Give its DataModule some.")
         physics = task.physics
         if task.family == "images" and module.task != "autoencode":
             physics = {name: getattr(module, name) for name in ("operator", "task", "noise_std")}
         if task.family != "rollout":
-            return cls(task, splits, batch_size, physics, data_dir, groups, notes)
+            return cls(
+                task,
+                splits,
+                batch_size,
+                physics,
+                data_dir,
+                groups,
+                notes,
+                noise_free_targets=noise_free,
+            )
         trajectories = {name: module.trajectories(name) for name in splits}
         splits["test"] = Split(trajectories["test"][:, 0], trajectories["test"][:, 1:])
         return cls(task, splits, batch_size, physics, data_dir, trajectories=trajectories)
@@ -129,6 +142,14 @@ def _sketch(array: np.ndarray) -> tuple[float, list[float]]:
         part -= mean
         squares += float(np.vdot(part, part))
     return math.sqrt(squares / array.size), (sketch / math.sqrt(array.size)).tolist()
+
+
+def _noise_free_targets(module: SplitDataModule) -> dict[str, Tensor]:
+    found = {}
+    for name in module.split_names:
+        if name not in OPEN_SPLITS and (noise := module.target_noise(name)) is not None:
+            found[name] = module.split(name).targets - noise
+    return found
 
 
 def _groups_of_splits(task: Task, splits: dict[str, Split]) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from linbench.errors import LinbenchError, import_extra
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board
-from linbench.leaderboard.results.result import Fingerprint, Result, from_json
+from linbench.leaderboard.results.result import Fingerprint, Result, from_json, is_unexamined_win
 from linbench.leaderboard.running.configuration import read_configuration
 from linbench.leaderboard.running.entry import Entry, make_entry
 from linbench.leaderboard.running.jobs import fingerprint_job, job_for, run_job
@@ -53,10 +53,14 @@ def plan(path: Path, board: Board, data_dir: Path | None, scheduler: str | None)
 
 
 def remaining(planned: Planned, board: Board, scheduler: str | None) -> Planned:
-    """Those without a result on today's data. One that failed is tried again."""
+    """The entries that have no result on today's data.
+
+    One that failed runs again. So does a win that `rejudge` found, so that it can be examined.
+    """
     scored_on = defaultdict(list)
     for result in board.read().results.values():
-        if result.data is not None:
+        needs_model = result.rejudged is not None and is_unexamined_win(result)
+        if result.data is not None and not needs_model:
             scored_on[_request(result)].append(result.data)
     earlier = [scored_on[_request(entry.failure("-"))] for entry, _ in planned]
     today = _fingerprints(list(itertools.compress(planned, earlier)), scheduler)

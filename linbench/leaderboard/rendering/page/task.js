@@ -76,6 +76,7 @@ function tableSection(table) {
   return [
     table.rank && html("h3", {}, `Rank ${table.rank}`),
     html("p", {}, "Baseline: ", html("b", {}, table.form)),
+    table.remarks.map((remark) => html("p", { class: "remark" }, remark)),
     sortableTable(table.headings, table.rows.filter((row) => !row.unchecked), "Results"),
     unchecked.length > 0 && [html("h4", {}, board.unchecked), sortableTable(table.headings, unchecked, "Unchecked results")],
     glossary("What the columns mean", table.headings),
