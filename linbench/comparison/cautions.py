@@ -4,13 +4,18 @@ import numpy as np
 
 from linbench.baseline import Baselines
 
-_NAMED = 5
+_MOST_NAMED = 5  # samples in one note
 
 
 def simpler_maps(
     baselines: Baselines, curve: np.ndarray, identity: float, limit: float
 ) -> tuple[str, ...]:
-    """A caution for each simpler map whose MSE is under `limit`."""
+    """A caution for each simpler map whose MSE is under `limit`.
+
+    Args:
+        curve: The baseline's MSE at each rank, from 0.
+        identity: The MSE of taking the input as the prediction; NaN if their sizes differ.
+    """
     rivals = {"the training mean": curve[0]}
     if lower := int(np.argmin(curve[: baselines.rank])):
         rivals[f"a linear map of rank {lower}"] = curve[lower]
@@ -25,6 +30,7 @@ def simpler_maps(
 
 
 def training_unknown(baselines: Baselines, split: str) -> tuple[str, ...]:
+    """A note if the held-out samples could not be looked up among those of training."""
     if baselines.fingerprints is not None:
         return ()
     return (
@@ -34,9 +40,12 @@ def training_unknown(baselines: Baselines, split: str) -> tuple[str, ...]:
 
 
 def seen_in_training(places: np.ndarray, samples: int, split: str) -> tuple[str, ...]:
+    """A note on the held-out samples, at these `places`, that are training samples too."""
     if not len(places):
         return ()
-    named = ", ".join(map(str, places[:_NAMED])) + " and others" * (len(places) > _NAMED)
+    named = ", ".join(map(str, places[:_MOST_NAMED]))
+    if len(places) > _MOST_NAMED:
+        named += " and others"
     verb, noun = ("occurs", "sample") if len(places) == 1 else ("occur", "samples")
     return (
         f"{len(places):,} of the {samples:,} {split} samples also {verb} in training ({noun} "

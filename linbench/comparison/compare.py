@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from linbench.axis_labels import check_feature_order, check_sample_order
 from linbench.baseline import FitOptions, FormName, Ridge, as_pair, check_finite, check_rank
 from linbench.comparison import sandbox
+from linbench.comparison.adapters import adapt
 from linbench.comparison.groups import Labeller
 from linbench.comparison.near_copies import TRAINING_ROWS, InputSample, near_copies
 from linbench.comparison.observation import Pair, checked_rank
 from linbench.comparison.pairs import TrainingPairs
 from linbench.comparison.report import Report
 from linbench.comparison.scoring import Scorer
-from linbench.comparison.subjects import subject_of
 from linbench.comparison.user_pair import BatchContext, UserPair, call_pair
 from linbench.errors import LinbenchError, whole_number
 from linbench.metrics.blocks import checked_block_size
@@ -56,6 +57,7 @@ def compare(
         train, test: Each an array (to autoencode), a tuple (inputs, targets) of arrays, or a
             `DataLoader` or other iterable of batches in one of those two forms. A boolean mask
             of the targets that count may follow the targets. That of a `split()` is found unasked.
+            Data frames and xarray data are refused if their labels are in different orders.
         val: Likewise. It chooses the baseline's form. Without it, parts of `train` do.
         groups: An id for each test sample, such as its trajectory or patient; or a function that
             gives them for a batch. The interval then resamples whole groups. The splits and
@@ -73,54 +75,114 @@ def compare(
     block_size = checked_block_size(block_size)
     batch_size = whole_number("batch_size", batch_size, 1)
     options = FitOptions.checked(affine, ridge, operator, task, noise_std, memory_gb, form)
-    subject = subject_of(model, predict, test)
+    test_parts = _parts(test) if pair is None and _is_whole(test) else {}
+    adapter = adapt(model, predict, test, test_parts.get("targets"))
     if groups is not None and block_size is not None:
         raise LinbenchError("Pass groups= or block_size=, not both.")
-    inputs = InputSample(TRAINING_ROWS)
-    with sandbox.own_randomness(subject.module):
-        batches = _batches(train, "train", pair, batch_size)
-        first = subject.observe(next(batches), measure_rank=rank is None)
+    check_sample_order(groups, "the groups", test_parts.get("inputs"), "the test inputs")
+    reader, inputs = _BatchReader(pair, batch_size), InputSample(TRAINING_ROWS)
+    with sandbox.own_randomness(adapter.module):
+        batches = reader.batches(train, "train")
+        first = adapter.observe(next(batches), measure_rank=rank is None)
         rank = checked_rank(rank, first)
         pairs = TrainingPairs(options, rank)
         pairs.check(first, _length(train) or len(first.inputs))
-        for seen in chain([first], map(subject.observe, batches)):
+        for seen in chain([first], map(adapter.observe, batches)):
             pairs.add(seen)
             inputs.add(seen)
-        for given in [] if val is None else _batches(val, "val", pair, batch_size):
-            pairs.add_validation(subject.observe(given))
+        if val is not None:
+            for given in reader.batches(val, "val"):
+                pairs.add_validation(adapter.observe(given))
+
         scorer = Scorer(pairs.solve(rank))
         labels = Labeller(groups, test, unasked=block_size is None)
-        for given in _batches(labels.data, "test", pair, batch_size):
-            codes = labels.next(given.context.batch, len(given.seen.inputs))
-            scorer.add(replace(subject.predict(given), groups=codes))
-        subject.finish()
+        for given in reader.batches(labels.data, "test"):
+            seen = adapter.predict(given)
+            scorer.add(replace(seen, groups=labels.next(given.context.batch, len(seen.inputs))))
+        adapter.finish()
         labels.finish()
-        notes = (*pairs.notes, *labels.notes, *near_copies(inputs, scorer.inputs, "test"))
+
+        copies = near_copies(inputs, scorer.inputs, "test")
+        notes = (*reader.notes, *pairs.notes, *labels.notes, *copies)
         report = scorer.report("test", block_size=block_size, notes=notes)
         if report is None:
             raise LinbenchError(
                 "The mask leaves no test target. Make it true where a target counts."
             )
+        if report.verdict != "trails":  # reading other samples can only help the model
+            report = replace(report, notes=report.notes + adapter.check_samples_apart())
         return scorer.examined(report)
 
 
-def _batches(data: Any, name: str, pair: Pair | None, size: int) -> Iterator[UserPair]:
-    whole = _is_array(data) or (isinstance(data, tuple) and all(map(_is_array, data)))
-    if isinstance(data, torch.utils.data.Dataset) and hasattr(data, "__len__"):
-        data = torch.utils.data.DataLoader(data, batch_size=size)
-    if not whole and not isinstance(data, Iterable):
-        raise LinbenchError(f"{name} is a {type(data).__name__}. Pass arrays or a DataLoader.")
-    empty = True
-    for batch in [data] if whole else data:
-        given = call_pair(pair or _masked_pair, BatchContext(batch, name))
+class _BatchReader:
+    """Turns the user's splits into checked batches.
+
+    Args:
+        size: The most samples in a batch, where a split is given as whole arrays.
+
+    Attributes:
+        notes: Cautions on how the splits were read.
+    """
+
+    def __init__(self, pair: Pair | None, size: int) -> None:
+        self.notes: list[str] = []
+        self._pair, self._size = pair, size
+        self._first: dict[str, Any] = {}  # the parts of the first training batch
+
+    def batches(self, data: Any, split: str) -> Iterator[UserPair]:
+        if _is_whole(data):
+            whole = self._checked(data, split)
+            for start in range(0, len(whole.seen.inputs), self._size):
+                yield whole.rows(slice(start, start + self._size))
+            return
+        if isinstance(data, torch.utils.data.Dataset) and hasattr(data, "__len__"):
+            data = torch.utils.data.DataLoader(data, batch_size=self._size)
+        if not isinstance(data, Iterable):
+            raise LinbenchError(f"{split} is a {type(data).__name__}. Pass arrays or a DataLoader.")
+        if self._pair is None and _may_be_a_pair(data):
+            self.notes.append(
+                f"Caution: {split} is a list of two arrays, and was read as two batches to "
+                "autoencode. If they are inputs and targets, pass a tuple."
+            )
+        empty = True
+        for batch in data:
+            empty = False
+            yield self._checked(batch, split)
+        if empty:
+            raise LinbenchError(f"{split} is empty. Pass at least one batch.")
+
+    def _checked(self, batch: Any, split: str) -> UserPair:
+        given = call_pair(self._pair or _masked_pair, BatchContext(batch, split))
         if isinstance(batch, tuple) and hasattr(batch, "mask"):
             given = _with_mask_of_split(given, batch.mask)
         check_finite(*as_pair(given.seen.inputs, given.seen.targets))
-        empty = False
-        starts = range(0, len(given.seen.inputs), size)
-        yield from (given.rows(slice(at, at + size)) for at in starts) if whole else [given]
-    if empty:
-        raise LinbenchError(f"{name} is empty. Pass at least one batch.")
+        # The user's `pair` may pick columns by name, so only what it gives is checked.
+        self._check_labels(_parts(batch) if self._pair is None else {"inputs": given.inputs}, split)
+        return given
+
+    def _check_labels(self, parts: dict[str, Any], split: str) -> None:
+        """The parts of a batch must have one order of rows, and the columns of training."""
+        self._first = self._first or parts
+        for role, part in parts.items():
+            name = f"the {split} {role}"
+            reference = "targets" if role == "mask" else role
+            check_sample_order(part, name, parts["inputs"], "the inputs")
+            check_feature_order(part, name, self._first[reference], f"the training {reference}")
+
+
+def _parts(batch: Any) -> dict[str, Any]:
+    """A batch's "inputs", "targets" and any "mask", as the user gave them."""
+    parts = [batch] if _is_array(batch) else batch
+    if len(parts) == 1:
+        return {"inputs": parts[0], "targets": parts[0]}
+    return dict(zip(("inputs", "targets", "mask"), parts, strict=False))
+
+
+def _may_be_a_pair(data: Any) -> bool:
+    """Whether a list of batches could as well be [inputs, targets], as a DataLoader yields them."""
+    if not isinstance(data, list) or len(data) != 2 or not all(map(_is_array, data)):
+        return False
+    return np.shape(data[0]) == np.shape(data[1])
 
 
 def _length(data: Any) -> int:
@@ -131,6 +193,11 @@ def _length(data: Any) -> int:
 
 def _is_array(data: Any) -> bool:
     return hasattr(data, "__array__")
+
+
+def _is_whole(data: Any) -> bool:
+    """Whether a split is given as arrays, and not as batches."""
+    return _is_array(data) or (isinstance(data, tuple) and all(map(_is_array, data)))
 
 
 def _masked_pair(batch: Any) -> tuple[Tensor, ...]:
@@ -156,6 +223,7 @@ def _with_mask_of_split(given: UserPair, mask: Tensor) -> UserPair:
 
 
 def plain_pair(batch: Any, remedy: str = f"Pass {PAIR}.") -> tuple[Tensor, Tensor]:
+    """The inputs and targets of a batch that is (inputs, targets), or one array to autoencode."""
     parts = [batch] if _is_array(batch) else batch
     if not (
         isinstance(parts, tuple | list) and len(parts) in (1, 2) and all(map(_is_array, parts))

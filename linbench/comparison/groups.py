@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.utils.data import (
     DataLoader,
     DistributedSampler,
+    IterableDataset,
     RandomSampler,
+    SequentialSampler,
     Subset,
     SubsetRandomSampler,
     WeightedRandomSampler,
@@ -52,8 +54,11 @@ class Labeller:
         self.data = data if self._codes is None else in_dataset_order(data)
         self.notes: tuple[str, ...] = (SHUFFLED,) if ids is None and shuffles(data) else ()
         self._used = 0
+        if self._codes is not None and not self._given and not _is_sequential(self.data):
+            self._codes, self.notes = None, (UNMATCHED,)  # the ids are in the dataset's order
 
     def next(self, batch: Any, samples: int) -> Tensor | None:
+        """The group codes of the next batch, (samples,), or None if there are none."""
         if self._function is not None:
             return asked_groups(self._function, batch, samples)
         if self._codes is None:
@@ -63,7 +68,7 @@ class Labeller:
         return codes if len(codes) == samples else None  # one batch without groups voids them all
 
     def finish(self) -> None:
-        """Called after the last batch."""
+        """After the last batch, check that there was an id for each sample."""
         if self._codes is None or self._used == len(self._codes):
             return
         if self._given:
@@ -144,6 +149,14 @@ def shuffles(loader: Any) -> bool:
 
 def _is_random(sampler: Any) -> bool:
     return isinstance(sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler)
+
+
+def _is_sequential(data: Any) -> bool:
+    """False for a loader whose sampler may pick or reorder the samples of its dataset."""
+    if not isinstance(data, DataLoader) or isinstance(data.dataset, IterableDataset):
+        return True
+    sampler = data.sampler if data.batch_sampler is None else data.batch_sampler
+    return isinstance(getattr(sampler, "sampler", sampler), SequentialSampler)
 
 
 def in_dataset_order(loader: Any) -> Any:

@@ -17,7 +17,7 @@ from linbench.comparison.observation import Observation
 TRAINING_ROWS, HELD_OUT_ROWS = 4096, 256  # at least so many are kept, if there are so many
 
 _COLUMNS = 128  # a random choice of so many gives a distance to within about 10%
-_FEWEST_TRAINING = 50
+_FEWEST_TRAINING = 50  # with fewer, the neighbourhood holds under five
 _NEIGHBOURHOOD = 0.1  # of the training samples. With more, separate classes would pass for copies
 _BY_CHANCE = 0.02  # the quantile of the independent samples' isolation that sets the limit
 _MARGIN = 0.4  # a near copy is at most this share of that limit away
@@ -76,7 +76,11 @@ def near_copies(train: InputSample, held_out: InputSample, split: str) -> tuple[
 
 
 def near_copy_share(train: np.ndarray, held_out: np.ndarray) -> float:
-    """Exact copies do not count: inputs with few values have them, and whole ones get a note."""
+    """The share of the held-out rows that are near copies. Both arrays are (samples, columns).
+
+    Exact copies do not count. Inputs with few values have them by chance, and a sample that is
+    repeated whole gets a note of its own.
+    """
     train, held_out = (rows[np.isfinite(rows).all(axis=1)] for rows in (train, held_out))
     if len(train) < _FEWEST_TRAINING or not len(held_out):
         return 0.0
@@ -87,18 +91,18 @@ def near_copy_share(train: np.ndarray, held_out: np.ndarray) -> float:
     train, held_out = ((rows[:, varies] - mean) / spread for rows in (train, held_out))
     distances = _distances(held_out, train)
     first, second, around = distances[:, distances[0] > 0]
-    found = first / around
-    if not (found < _MARGIN).any():  # an isolation is at most 1, and so is the limit
+    isolation = first / around
+    if not (isolation < _MARGIN).any():  # an isolation is at most 1, and so is the limit
         return 0.0
     inverse_dimension = np.log(second / first).mean()
     expected = inverse_dimension * np.sum(1 / np.arange(1, _NEIGHBOURHOOD * len(train)))
-    if inverse_dimension < _SURFACE_SLACK and -np.log(found).mean() < _SURFACE_SLACK * expected:
-        return 0.0
-    return float(np.sum(found < _MARGIN * _isolation_by_chance(train))) / len(held_out)
+    if inverse_dimension < _SURFACE_SLACK and -np.log(isolation).mean() < _SURFACE_SLACK * expected:
+        return 0.0  # they are spaced as independent samples of a surface are
+    return float(np.sum(isolation < _MARGIN * _isolation_by_chance(train))) / len(held_out)
 
 
 def _isolation_by_chance(train: np.ndarray) -> float:
-    """The least that independent samples like these commonly have."""
+    """A low quantile of the isolation of made-up independent samples that resemble these."""
     rng = np.random.default_rng(0)
     variances = np.linalg.eigvalsh(train.T @ train / len(train))
     gaussian = rng.normal(size=train.shape) * np.sqrt(variances.clip(0))
@@ -106,8 +110,8 @@ def _isolation_by_chance(train: np.ndarray) -> float:
     limits = []
     for made_up in (gaussian, rng.permuted(train, axis=0)):
         first, _, around = _distances(made_up[:count], made_up[count:])
-        found = np.divide(first, around, out=np.zeros(count), where=around > 0)
-        limits.append(np.quantile(found, _BY_CHANCE))
+        isolation = np.divide(first, around, out=np.zeros(count), where=around > 0)
+        limits.append(np.quantile(isolation, _BY_CHANCE))
     return float(min(limits))
 
 

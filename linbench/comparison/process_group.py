@@ -21,9 +21,9 @@ class ProcessGroup:
 
     @property
     def size(self) -> int:
-        return (
-            distributed.get_world_size() if self.distributed and distributed.is_initialized() else 1
-        )
+        if self.distributed and distributed.is_initialized():
+            return distributed.get_world_size()
+        return 1
 
     def gather(self, arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         """Every process's arrays, in rank order."""
@@ -34,11 +34,13 @@ class ProcessGroup:
         return in_turn(arrays) if self.distributed else iter([arrays])
 
     def union(self, texts: Iterable[str]) -> tuple[str, ...]:
+        """The distinct texts of all processes, in rank order."""
         own = np.frombuffer(json.dumps(list(texts)).encode(), np.uint8)
         lists = (json.loads(part["texts"].tobytes()) for part in self.gather({"texts": own}))
         return tuple(dict.fromkeys(text for each in lists for text in each))
 
     def sum(self, *own: int) -> list[int]:
+        """Each argument's sum over the processes."""
         return self._counts(own).sum(axis=0).tolist()
 
     def max(self, *own: int) -> list[int]:

@@ -26,8 +26,11 @@ class Report:
         train_floor_mse: The least training error of any map of that rank, where it is known.
         ridge: The baseline's ridge.
         form: The baseline's, in words, such as "7×7 convolution".
-        forms: The best form of each family, with its MSE on the samples that chose among them.
-        dense_mse: Of the paper's dense map on these samples; None where it was left out.
+        forms: The leading forms, each with its MSE on the samples that chose among them. Without
+            a search, it holds only the baseline, with its MSE on the scored samples.
+        dense_mse: Of the paper's dense map on these samples. None where that map is not at hand:
+            it was too costly, a checkpoint had no room for it, the samples are on another grid,
+            or the baseline was given.
         measures: `model_mae`, `baseline_mae`, `model_relative_l2` and `baseline_relative_l2`.
         gap_by_channel, gap_by_lead_time: None where the targets have no such axis.
         curve: `curve[r]` is the baseline's MSE on these samples at rank r.
@@ -131,8 +134,8 @@ class Report:
 
         It also "ties" if `nonlinear_interval` reaches zero: then a linear map does as well.
         None where there are too few samples for an interval, or a check of the model could not
-        run; `notes` says so. An exact baseline or
-        a model whose error is not finite needs no interval.
+        run; `notes` says so. An exact baseline, or a model whose error is not finite, needs no
+        interval.
         """
         if UNCHECKED in self.notes:
             return None

@@ -31,6 +31,7 @@ _AFFINE = 1e-4  # of its own error: a model that is this near its linear part is
 _NEARLY_AFFINE = 0.5  # likewise: its linear part then has nearly the model's own rank
 _ROUNDING = 100 * EPS32  # of the predictions, in a finite difference through many layers
 _WIN_LOST = 0.25  # a probe that loses more than this share of the model's win is not the model
+_STANDARD_ERRORS = 3  # that fresh random draws may add to that loss
 _PAIRS = math.comb(ANCHORS, 2)
 
 
@@ -77,7 +78,11 @@ def blend_terms(
     weights: Tensor | float = 1.0,
     bottleneck: int | None = None,
 ) -> Terms:
-    """`estimates` is what `linear_part` gives. The other tensors are (samples, outputs)."""
+    """The terms of the blend's error, as a quadratic in w.
+
+    `estimates` is (ANCHORS, samples, outputs), from `linear_part`. The other tensors are
+    (samples, outputs).
+    """
     if not estimates.isfinite().all():
         raise ProbeError("the model gives NaN or infinity for inputs that were changed a little")
 
@@ -137,7 +142,7 @@ def _element_weights(seen: Observation) -> Tensor:
 def _projected(
     baseline: Tensor, estimates: Tensor, model: Tensor, rank: int
 ) -> tuple[Tensor, Tensor]:
-    """Both on the `rank` principal directions of the model's predictions for *other* samples.
+    """Project both on the `rank` principal directions of the predictions for *other* samples.
 
     A blend of two maps of rank r has a higher rank. Directions from the scored samples themselves
     would not hold it to r, since r directions can pass any r samples whole.
@@ -163,14 +168,19 @@ def _principal_projection(rows: Tensor, rank: int) -> Callable[[Tensor], Tensor]
 
 
 def _check_same_model(excess: np.ndarray, win: float) -> None:
-    """`excess` is the probe's error less the scored one. Fresh random draws move it a little."""
-    by_chance = 3 * excess.std() / math.sqrt(len(excess))
+    """Raise if the model does clearly worse through the probe than it did when it was scored.
+
+    Args:
+        excess: For each sample, the probe's error less the scored one.
+        win: The baseline's mean error less the model's.
+    """
+    by_chance = _STANDARD_ERRORS * excess.std() / math.sqrt(len(excess))
     if excess.mean() > _WIN_LOST * win + by_chance:
         raise ProbeError("the model gave other predictions when it was run again")
 
 
 def _blend_errors(terms: Terms) -> np.ndarray:
-    """At the weight that minimises their sum.
+    """Each probed sample's error under the blend, at the weight w that minimises their sum.
 
     The true quadratic term is positive, but where the Jacobian varies wildly its estimate is mostly
     luck. Adding its standard error keeps the weight from betting on that luck.

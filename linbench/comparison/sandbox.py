@@ -28,7 +28,7 @@ def is_compiled(module: nn.Module) -> bool:
 
 
 def eagerly(compiled: bool) -> AbstractContextManager:
-    """Compiled code hides its calls from the recorder."""
+    """Inside, compiled code runs uncompiled, so that the recorder sees its calls."""
     if not compiled:
         return nullcontext()
     if hasattr(torch.compiler, "set_stance"):
@@ -66,6 +66,7 @@ def own_randomness(module: nn.Module, *, torch_only: bool = False) -> Iterator[N
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
+    """Inside, the global generators start from `seed`. Those on the CPU are then restored."""
     with _own_host_randomness():
         random.seed(seed)
         np.random.seed(seed)
@@ -74,7 +75,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def like_weights(module: nn.Module, inputs: Tensor) -> Tensor:
-    """On the module's device, and in its precision unless they are whole numbers."""
+    """The inputs on the module's device, and in its precision unless they are whole numbers."""
     held = chain(module.parameters(), module.buffers())
     weight = next((tensor for tensor in held if tensor.is_floating_point()), None)
     if weight is None:
@@ -84,6 +85,7 @@ def like_weights(module: nn.Module, inputs: Tensor) -> Tensor:
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode without gradients. Each submodule then gets its own mode back."""
     modes = {part: part.training for part in module.modules()}
     module.eval()
     try:

@@ -1,7 +1,7 @@
 """Observe a batch through the user's own `pair`."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -47,7 +47,7 @@ class UserPair:
 
 
 def call_pair(pair: Pair, context: BatchContext) -> UserPair:
-    found = ask("pair=", pair, (context.batch,), context)
+    found = call_with_context("pair=", pair, (context.batch,), context)
     fits = isinstance(found, tuple | list) and len(found) in (2, 3)
     parts = parts_of(found[0]) if fits else []
     if not parts or not all(isinstance(part, Tensor) for part in (*parts, *found[1:])):
@@ -63,14 +63,24 @@ def call_pair(pair: Pair, context: BatchContext) -> UserPair:
         inputs, main_shape = features.join([features.real(part.detach()) for part in parts])
     seen = replace(checked_pair(inputs, found[1].detach()), main_shape=main_shape)
     if len(found) == 3:
-        seen = seen.weighted(as_weights(found[2], seen.targets, "pair="))
+        seen = with_mask(seen, found[2], "pair=")
     return UserPair(seen, found[0], context)
 
 
 def parts_of(inputs: Any) -> list[Any]:
+    """The tensors of inputs that are one tensor, a tuple or a dictionary."""
     if isinstance(inputs, Mapping):
         return list(inputs.values())
     return list(inputs) if isinstance(inputs, tuple | list) else [inputs]
+
+
+def with_parts(inputs: Any, parts: Sequence[Tensor]) -> Any:
+    """`parts` in the same kind of container as `inputs`. It is the inverse of `parts_of`."""
+    if isinstance(inputs, Mapping):
+        return dict(zip(inputs, parts, strict=True))
+    if isinstance(inputs, tuple | list):
+        return getattr(inputs, "_make", type(inputs))(parts)
+    return parts[0]
 
 
 def parameter_names(function: Callable) -> list[str]:
@@ -80,7 +90,9 @@ def parameter_names(function: Callable) -> list[str]:
         return []
 
 
-def ask(name: str, function: Callable, arguments: tuple, context: BatchContext) -> Any:
+def call_with_context(
+    name: str, function: Callable, arguments: tuple, context: BatchContext
+) -> Any:
     """Call the user's function, with whatever of the context its further parameters name."""
     further = parameter_names(function)[len(arguments) :]
     asked = {key: value for key, value in context._asdict().items() if key in further}
@@ -95,24 +107,46 @@ def ask(name: str, function: Callable, arguments: tuple, context: BatchContext) 
         ) from error
 
 
-def as_weights(mask: Any, targets: Tensor, source: str) -> Tensor:
-    """A mask may lack the targets' last axes, their channel axis, or their first axes."""
-    if isinstance(mask, Tensor) and mask.ndim <= targets.ndim:
-        missing = (1,) * (targets.ndim - mask.ndim)
-        first, rest = mask.shape[:1], mask.shape[1:]
-        for shape in (*first, *rest, *missing), (*first, *missing, *rest), (*missing, *mask.shape):
-            if all(own in (1, size) for own, size in zip(shape, targets.shape, strict=True)):
-                weights = features.real(mask.detach()).reshape(shape).expand(targets.shape)
-                if not (weights.isfinite() & (weights >= 0)).all():
-                    raise LinbenchError(f"The mask from {source} must be finite and not negative.")
-                return weights.to(targets.device)
-    raise LinbenchError(
-        f"The mask from {source} is {worded(mask)}, for targets of shape {tuple(targets.shape)}. "
-        "Give a tensor of the targets' shape."
+def with_mask(seen: Observation, mask: Any, source: str) -> Observation:
+    """`seen`, weighted by the mask that `source`, such as "pair=", gave."""
+    targets = seen.targets
+    shapes = _mask_shapes(mask.shape, targets.shape) if isinstance(mask, Tensor) else []
+    if not shapes:
+        raise LinbenchError(
+            f"The mask from {source} is {shape_or_type(mask)}, for targets of shape "
+            f"{tuple(targets.shape)}. Give a tensor of the targets' shape."
+        )
+    values = features.real(mask.detach())
+    if not (values.isfinite() & (values >= 0)).all():
+        raise LinbenchError(f"The mask from {source} must be finite and not negative.")
+    weights, *others = (values.reshape(shape).expand(targets.shape) for shape in shapes)
+    if all(weights.equal(other) for other in others):
+        return seen.weighted(weights)
+    caution = (
+        f"Caution: the mask from {source} has shape {tuple(mask.shape)}, which fits the targets in "
+        f"several ways. It was read as {shapes[0]}. Give it as many axes as the targets have."
     )
+    return seen.weighted(weights, (caution,))
 
 
-def worded(value: Any) -> str:
-    return (
-        f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
-    )
+def _mask_shapes(mask: tuple[int, ...], targets: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The ways to pad a mask's shape with ones so that it broadcasts, the likeliest first.
+
+    A mask may lack the targets' last axes, their channel axis, or their first axes.
+    """
+    if len(mask) > len(targets):
+        return []
+    ones = (1,) * (len(targets) - len(mask))
+    padded = (*mask, *ones), (*mask[:1], *ones, *mask[1:]), (*ones, *mask)
+    return [
+        shape
+        for shape in dict.fromkeys(padded)
+        if all(own in (1, size) for own, size in zip(shape, targets, strict=True))
+    ]
+
+
+def shape_or_type(value: Any) -> str:
+    """For a message: "shape (3, 4)" for a tensor, and "a list" for a list."""
+    if isinstance(value, Tensor):
+        return f"shape {tuple(value.shape)}"
+    return f"a {type(value).__name__}"

@@ -8,6 +8,7 @@ from linbench.errors import whole_number
 FEWEST_BLOCKS = 5
 SUSPECTED, CERTAIN = 2.0, 3.5  # standard errors of a correlation
 _MARGIN = 6  # a correlation reaches well beyond the last distance at which it can be detected
+_GROWTH = 1.4  # from one length of run to the next: two are tried for each doubling
 
 
 def checked_block_size(block_size: int | None) -> int | None:
@@ -16,7 +17,7 @@ def checked_block_size(block_size: int | None) -> int | None:
 
 
 def influence(model_errors: np.ndarray, baseline_errors: np.ndarray) -> np.ndarray:
-    """How far each sample pulls the ratio of the two means, as a share of it. The mean is 0."""
+    """Each sample's influence on log(mean(m) / mean(b)), which is mᵢ / mean(m) − bᵢ / mean(b)."""
     model, baseline = (errors / (errors.mean() or 1) for errors in (model_errors, baseline_errors))
     pulls = model - baseline
     return pulls - pulls.mean()
@@ -52,5 +53,5 @@ def _reach(centred: np.ndarray, evidence: float) -> int:
         by_chance = np.sqrt((2 * size + 1 / size) / (3 * count)) * np.sum(sums**2)
         if together > evidence * by_chance:
             reach = size
-        size = max(size + 1, round(1.4 * size))
+        size = max(size + 1, round(_GROWTH * size))
     return reach

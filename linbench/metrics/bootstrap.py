@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from linbench.metrics.blocks import CERTAIN, FEWEST_BLOCKS, choose_block_size, influence
 from linbench.metrics.cosine import cosine_standard_error
 
-_DRAWS = 2000
+_DRAWS = 2000  # which leaves 50 beyond each end
 _MOST_UNITS = 500  # more are pooled at random: sums are as independent, and cheaper to resample
 _LEVEL = 0.975  # of each end
 # A sample understates its own skew. In theory this would be 1, which covers only 89% for errors
@@ -130,7 +130,11 @@ def _draws(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _upper_end(units: np.ndarray, shares: np.ndarray, margin: float) -> float:
-    """How high the ratio of the two rows' means could be, given that here it is 1."""
+    """How high the ratio of the two rows' means could be, given that here it is 1.
+
+    It is 1 + s·(t + margin·(t* − t)), where s is the standard error, t is Student's quantile and
+    t* is that of the studentised bootstrap.
+    """
     count = units.shape[1]
     _, error = _excess(units, np.full(count, 1 / count))
     if not error:

@@ -4,13 +4,16 @@ Every function takes NumPy arrays, tensors or data frames with one row per day.
 """
 
 import warnings
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from linbench.axis_labels import check_sample_order
 from linbench.errors import LinbenchError
 
 _FAMA_FRENCH = ["Mkt-RF", "SMB", "HML"]
+_OVERSTATED = 1.1  # times R²: a smaller excess of the CEV is not worth a warning
 
 
 class ExplainedVariance(NamedTuple):
@@ -97,7 +100,7 @@ def explained_variance(returns: Any, factors: Any) -> ExplainedVariance:
     centred = factors - factors.mean(axis=0)
     fitted = centred @ np.linalg.lstsq(centred, returns - returns.mean(axis=0), rcond=None)[0]
     cev, r_squared = float(shares.sum()), float(fitted.var(axis=0).sum() / total)
-    if cev > 1.1 * r_squared:
+    if cev > _OVERSTATED * r_squared:
         warnings.warn(
             f"CEV is {cev:.3f}, but these factors explain only {r_squared:.3f} of the variance: "
             "CEV ignores that they are correlated. Report r_squared with it.",
@@ -184,6 +187,7 @@ def _matrix(values: Any, name: str) -> np.ndarray:
 
 
 def _same_days(**named: Any) -> list[np.ndarray]:
+    """The arguments as (days, series) matrices, once they are known to cover the same days."""
     matrices = [_matrix(values, name) for name, values in named.items()]
     days = dict(zip(named, map(len, matrices), strict=True))
     if len(set(days.values())) > 1:
@@ -192,4 +196,6 @@ def _same_days(**named: Any) -> list[np.ndarray]:
     dates = [index for index in dates if index.dtype.kind == "M"]
     if not all(index.equals(dates[0]) for index in dates):
         raise LinbenchError(f"The dates of {' and '.join(named)} differ. Pass the same days.")
+    for (name, values), (other_name, other) in combinations(named.items(), 2):
+        check_sample_order(other, other_name, values, name)
     return matrices

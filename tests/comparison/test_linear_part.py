@@ -245,7 +245,8 @@ def test_it_costs_seven_passes_over_a_bounded_sample(test_samples, probed):
     truth, rows = Knows(), []
     data = splits(truth, test_samples)
     compare(lambda x: rows.append(len(x)) or truth(x), *data)
-    assert sum(rows) == test_samples + 7 * probed
+    samples_apart = 4 * 256  # a function is also run on its first batch in other orders
+    assert sum(rows) == test_samples + samples_apart + 7 * probed
 
 
 def test_a_model_that_does_not_win_is_not_probed():

@@ -1,6 +1,7 @@
 """`compare_rollout`, against rollouts and regressions made by hand."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from linbench import compare_rollout, plots
 from linbench.comparison.rollout.linear import linear_rollout
 from linbench.errors import LinbenchError
 from linbench.metrics.fields import normalised_errors
+from linbench.tracing.remedies import UNCHECKED
 
 MATRIX = 0.95 * torch.linalg.qr(torch.randn(6, 6, generator=torch.Generator().manual_seed(0))).Q
 
@@ -67,6 +69,12 @@ def test_the_errors_are_those_of_a_rollout_by_hand(chaos):
     low, high = report.interval_by_lead_time.T
     assert ((low < ratios - 1) & (ratios - 1 < high)).all()
     assert (report.samples, report.groups, report.steps) == (30, 30, 16)
+
+
+def test_a_model_that_could_not_be_checked_is_not_said_to_stay_ahead(chaos):
+    report = replace(chaos[0], notes=(UNCHECKED,))
+    assert (report.verdict, report.ahead_until) == (None, 0)
+    assert "ahead" not in str(report)
 
 
 def test_a_model_of_chaos_is_ahead_only_for_a_while(chaos):

@@ -126,6 +126,14 @@ def test_fama_french_days_are_picked_by_date():
         explained_variance(returns, three[:200])
 
 
+@pytest.mark.parametrize("labels", [lambda days: days, lambda days: days.astype(str)])
+def test_a_factor_with_its_days_in_another_order_is_refused(labels):
+    returns, truth = market(0)
+    days = labels(pd.bdate_range("2020-01-01", periods=len(truth)))
+    with pytest.raises(LinbenchError, match="rows of factors are in another order"):
+        explained_variance(pd.DataFrame(returns, days), pd.Series(truth[:, 0], days)[::-1])
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

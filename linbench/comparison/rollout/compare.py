@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from linbench.axis_labels import check_feature_order
 from linbench.baseline import among, as_samples, pair_hashes
 from linbench.comparison import cautions, sandbox
+from linbench.comparison.adapters import adapt
 from linbench.comparison.rollout.linear import linear_rollout
 from linbench.comparison.rollout.report import RolloutReport
 from linbench.comparison.rollout.scoring import RolloutScorer
 from linbench.comparison.rollout.unrolling import as_inputs, scale_of, unroll
-from linbench.comparison.subjects import subject_of
 from linbench.errors import LinbenchError, whole_number
 from linbench.tracing.probes.probe import Inputs, Probe
 from linbench.tracing.rank import Predict
@@ -56,7 +57,8 @@ def compare_rollout(
     """
     lookback = whole_number("lookback", lookback, 1)
     batch_size = whole_number("batch_size", batch_size, 1)
-    subject = subject_of(model, predict, test)
+    adapter = adapt(model, predict, test, targets=test)
+    _check_labels(train=train, val=val, test=test)
     train = _trajectories(train, "train", lookback, None)
     test = _trajectories(test, "test", lookback, train)
     val = None if val is None else _trajectories(val, "val", lookback, train)
@@ -68,10 +70,10 @@ def compare_rollout(
             f"look-back of {lookback}. Lower it, or pass longer ones."
         )
     history, future = test[:, :lookback], test[:, lookback : lookback + steps]
-    with sandbox.scratch_state(subject.module):
+    with sandbox.scratch_state(adapter.module):
         probe = None
-        if (predictions := subject.stored(future)) is None:
-            rollouts = _unroller(subject.call, future, scale_of(train, test))
+        if (predictions := adapter.stored(future)) is None:
+            rollouts = _unroller(adapter.call, future, scale_of(train, test))
             predictions = torch.cat([rollouts([part]) for part in history.split(batch_size)])
             probe = Probe(rollouts, batch_size)
         if history.ndim == 2:  # the baseline's forms need an axis within a state
@@ -110,6 +112,17 @@ def _cautions(train: Tensor, history: Tensor) -> tuple[str, ...]:
     repeated = among(pair_hashes(starts, starts), np.unique(pair_hashes(known, known)))
     repeated &= np.ptp(starts, axis=1) > 0
     return cautions.seen_in_training(np.flatnonzero(repeated), len(starts), "test")
+
+
+def _check_labels(**splits: Any) -> None:
+    """Each split is one array, or a list of them. Any labels must be in the order of the first."""
+    arrays = [
+        (name, array)
+        for name, data in splits.items()
+        for array in (data if isinstance(data, list | tuple) else [data])
+    ]
+    for name, array in arrays[1:]:
+        check_feature_order(array, f"the {name} trajectories", arrays[0][1], "the first")
 
 
 def _trajectories(data: Any, name: str, lookback: int, train: Tensor | None) -> Tensor:

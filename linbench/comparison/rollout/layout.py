@@ -21,7 +21,7 @@ from linbench.tracing.inputs import features
 from linbench.tracing.probes.probe import Inputs, Probe
 from linbench.tracing.remedies import PAIR, PREDICT
 
-_CHECKED = 64  # samples
+_CHECKED = 64  # samples, which is enough since a wrong layout is far worse
 _MOST_INPUTS = 4  # every order of them is tried
 _AS_WELL = 4  # times the first step's error. A wrong layout is far worse, if the layout matters
 _AS_IN_TRAINING = 10  # times the training error. Held-out first steps are often harder
@@ -123,6 +123,7 @@ def scored_steps(seen: Observation, state: tuple[int, ...]) -> Observation:
 
 
 def find_layout(seen: Observation, baseline: LinearBaseline) -> Layout:
+    """The layout under which the baseline predicts the first two steps best, if it does well."""
     seen = seen.rows(slice(_CHECKED))
     tried = {it: _first_two_errors(it, seen, baseline) for it in _layouts(seen, baseline)}
     if tried:
@@ -141,6 +142,7 @@ def find_layout(seen: Observation, baseline: LinearBaseline) -> Layout:
 
 
 def _layouts(seen: Observation, baseline: LinearBaseline) -> Iterator[Layout]:
+    """Every layout that the shapes allow."""
     steps, state = seen.unrolled_steps, baseline.output_shape or (1,)
     shapes, size = [part.shape[1:] for part in inputs_of(seen)], math.prod(state)
     if seen.sizes[1] != steps * size or len(shapes) > _MOST_INPUTS:
@@ -170,6 +172,7 @@ def _layouts(seen: Observation, baseline: LinearBaseline) -> Iterator[Layout]:
 
 
 def _first_two_errors(layout: Layout, seen: Observation, baseline: LinearBaseline) -> list[float]:
+    """The baseline's MSE on the first step, and on the second when it is given the true first."""
     inputs, future = inputs_of(seen), layout.by_step(seen.targets.double())
     weights = torch.ones_like(future) if seen.weights is None else layout.by_step(seen.weights)
     history, errors = inputs[layout.history].double(), []

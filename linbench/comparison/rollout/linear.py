@@ -24,7 +24,7 @@ ITERATED, DIRECT, MEAN = "iterated", "direct", "mean"
 # The direct maps. A transient is best fitted from the trajectories' starts alone.
 _DENSE, _FROM_STARTS, _ANY_FORM = "dense", "from starts", "any form"
 
-_FEWEST_TO_SPLIT = 5  # with fewer training trajectories, their ends validate, not whole ones
+_VALIDATION_PARTS = 5  # without validation data, one of so many parts of training chooses
 _FEWEST_STARTS = 5  # a map from the starts alone needs so many trajectories
 _VALIDATION_WINDOWS = 8  # fewer validation trajectories are also entered at later steps
 _SEARCHED_PAIRS = 400  # for a direct map of any form. Structure needs few; the dense map gets all
@@ -50,6 +50,12 @@ class LinearRollout(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+class _Choice(NamedTuple):
+    error: float
+    name: str
+    prediction: Tensor | None  # for the scored histories, if its map was at hand
+
+
 def linear_rollout(
     train: Tensor,
     val: Tensor | None,
@@ -65,6 +71,7 @@ def linear_rollout(
         future: (samples, steps, *state). It chooses only at leads that validation does not reach.
     """
     lookback, steps = history.shape[1], future.shape[1]
+    # The `trial` candidates are scored on validation data, and the `final` ones predict.
     final = trial = _Candidates(train, val, lookback, steps, memory_gb)
     if val is None:
         fitted, val = _held_out(train, lookback)
@@ -73,21 +80,22 @@ def linear_rollout(
     reach = later.shape[1]
     on_val, on_test = trial.predictor(past), final.predictor(history)
     refitted = on_val if trial is final else final.predictor(past)
-    best: dict[int, tuple[float, str, Tensor | None]] = {}
+    best: dict[int, _Choice] = {}  # by lead time
 
     def error(name: str, lead: int) -> float:
-        """Also keeps the best so far, so that no map is fitted twice and few are held."""
+        """A candidate's MSE at one lead. The best goes into `best`, so none is fitted twice."""
         prediction = None
         if lead > reach:
-            found = squared_error(prediction := on_test(name, lead), future[:, lead - 1])
+            prediction = on_test(name, lead)
+            found = squared_error(prediction, future[:, lead - 1])
         else:
             found = squared_error(on_val(name, lead), later[:, lead - 1])
             if name == ITERATED:  # with more data the map may have become unstable
                 found = max(found, squared_error(refitted(name, lead), later[:, lead - 1]))
-        if lead not in best or found < best[lead][0]:
+        if lead not in best or found < best[lead].error:
             if prediction is None and trial is final:
                 prediction = on_test(name, lead)
-            best[lead] = found, name, prediction
+            best[lead] = _Choice(found, name, prediction)
         return found
 
     _search(error, steps, lambda lead: (trial if lead <= reach else final).direct_maps(lead))
@@ -102,6 +110,7 @@ def linear_rollout(
 
 
 def chosen_on_scored_samples(reach: int, steps: int) -> tuple[str, ...]:
+    """A note if validation reaches only `reach` of the `steps` lead times."""
     if reach >= steps:
         return ()
     return (
@@ -134,7 +143,7 @@ def _search(
 
 
 def _promising(errors: dict[str, float]) -> set[str]:
-    """A search of every form is costly, so it must clearly win."""
+    """The candidates to try at nearby leads. A search of every form is costly, so it must win."""
     others = {name: error for name, error in errors.items() if name != _ANY_FORM}
     least = min(others.values())
     found = {name for name, error in others.items() if error <= _IN_THE_RUNNING * least}
@@ -159,7 +168,7 @@ class _Candidates:
         return self._fitted(_ANY_FORM, 1)
 
     def direct_maps(self, lead: int) -> list[str]:
-        """Those that the trajectories are long enough for."""
+        """The names of the direct maps that the trajectories allow at this lead time."""
         if self._train.shape[1] < self._lookback + lead:
             return []
         names = [_DENSE] if lead == 1 else [_DENSE, _ANY_FORM]
@@ -214,12 +223,12 @@ def _predicted(fitted: LinearBaseline, history: Tensor) -> Tensor:
 
 
 def _held_out(train: Tensor, lookback: int) -> tuple[Tensor, Tensor]:
-    """The last fifth of the trajectories or, if they are few, of their steps."""
+    """Split off the last fifth of the trajectories or, if they are few, of their steps."""
     count, length = train.shape[:2]
-    if count >= _FEWEST_TO_SPLIT:
-        kept = count - count // 5
+    if count >= _VALIDATION_PARTS:
+        kept = count - count // _VALIDATION_PARTS
         return train[:kept], train[kept:]
-    kept = max(length - max((length - lookback) // 5, 1), lookback + 1)
+    kept = max(length - max((length - lookback) // _VALIDATION_PARTS, 1), lookback + 1)
     return train[:, :kept], train[:, min(kept, length - 1) - lookback :]
 
 

@@ -39,13 +39,26 @@ class Scored(NamedTuple):
     examine: Callable[[Report], Report]  # adds the nonlinear gaps. It holds on to the model
 
 
+class _DirectMaps(NamedTuple):
+    """What the chained training steps predict for one loader's inputs, if they could be chained."""
+
+    training_batches: int  # how many they were fitted on
+    inputs: Tensor
+    linear: LinearRollout | None
+
+    def serve(self, seen: Observation | None, training_batches: int) -> bool:
+        """They are fitted again for other inputs, or once the training data has doubled."""
+        same_inputs = seen is not None and self.inputs.equal(seen.inputs)
+        return same_inputs and training_batches < 2 * self.training_batches
+
+
 class UnrollingLoaders:
     """What one fit keeps for its rollouts, from one evaluation to the next."""
 
     def __init__(self) -> None:
         self._steps: list[Observation] = []
         self._bytes = 0
-        self._fitted: dict[tuple[str, int], tuple[int, Tensor, LinearRollout | None]] = {}
+        self._direct: dict[tuple[str, int], _DirectMaps] = {}  # by split and loader
         self._validation: Tensor | None = None  # (samples, lookback + steps, *state)
         self._choices: list[str] = []  # by lead time, as the latest validation made them
 
@@ -64,12 +77,15 @@ class UnrollingLoaders:
         processes: ProcessGroup,
         block_size: int | None,
     ) -> Scored:
-        """Exchanges data, before anything can fail."""
+        """Score one loader's rollouts. In a distributed run, call it in each process.
+
+        All data is exchanged before anything can fail, so that no process is left waiting.
+        """
         seen = _gathered(batches, processes)
         kept = processes.sum(len(self._steps))[0]
-        cached = self._fitted.get((split, loader))
-        same = cached and seen and cached[1].equal(seen.inputs) and 2 * cached[0] > kept
-        train = _gathered(self._steps, processes) if processes.any(not same) else None
+        cached = self._direct.get((split, loader))
+        is_stale = cached is None or not cached.serve(seen, kept)
+        train = _gathered(self._steps, processes) if processes.any(is_stale) else None
         if seen is None:
             raise LinbenchError("The loader's rollouts differ in shape, so they have no one gap.")
 
@@ -79,12 +95,12 @@ class UnrollingLoaders:
         layout = find_layout(seen, baseline)
         future = layout.by_step(seen.targets)
         future = future.to(torch.promote_types(future.dtype, torch.float32))
-        if train is not None or not cached:
-            cached = kept, seen.inputs, self._from_chains(train, seen, layout, future, split)
-            self._fitted[split, loader] = cached
+        if train is not None or cached is None:
+            fitted = self._from_chains(train, seen, layout, future, split)
+            cached = self._direct[split, loader] = _DirectMaps(kept, seen.inputs, fitted)
         mean = baseline.target_mean.reshape(layout.state)
         candidates = {MEAN: mean.expand(future.shape), ITERATED: _iterated(baseline, layout, seen)}
-        if (direct := cached[2]) is not None:
+        if (direct := cached.linear) is not None:
             candidates[_CHAINED] = direct.predictions
 
         linear = LinearRollout(candidates[MEAN], (), baseline.form, baseline.ridge, mean)
@@ -93,13 +109,15 @@ class UnrollingLoaders:
             seen.inputs, future, linear, groups, block_size, _weights(seen, layout)
         )
         choices, notes = self._choose(scorer, candidates, split)
+        if direct is None:
+            notes += (NO_DIRECT_MAPS,)
         kinds = [
             direct.kinds[at] if direct and it == _CHAINED else it for at, it in enumerate(choices)
         ]
         linear = linear._replace(
             predictions=torch.stack([candidates[it][:, at] for at, it in enumerate(choices)], 1),
             kinds=tuple(kinds),
-            notes=(*baseline.notes, *notes, *([NO_DIRECT_MAPS] if direct is None else [])),
+            notes=(*baseline.notes, *notes),
         )
         scorer, predictions = replace(scorer, linear=linear), layout.by_step(seen.predictions)
         report = scorer.report(split, predictions, seen.notes)
@@ -122,7 +140,7 @@ class UnrollingLoaders:
         future: Tensor,
         split: str,
     ) -> LinearRollout | None:
-        """As `compare_rollout` would, where a history is just the last few states."""
+        """The baseline of `compare_rollout`; None unless a history is just the last few states."""
         history = layout.states(inputs_of(seen)[layout.history])
         if train is None or history is None or seen.weights is not None:
             return None
@@ -141,7 +159,10 @@ class UnrollingLoaders:
     def _choose(
         self, scorer: RolloutScorer, candidates: dict[str, Tensor], split: str
     ) -> tuple[list[str], tuple[str, ...]]:
-        """A validation chooses for itself, and for a test as far as it reaches."""
+        """The best candidate at each lead time, and notes.
+
+        A validation chooses for itself, and for a later test as far as it reaches.
+        """
         errors = np.stack([scorer.errors(each).mean(axis=0) for each in candidates.values()])
         best = [list(candidates)[place] for place in errors.argmin(axis=0)]
         if split == "val":
@@ -152,7 +173,10 @@ class UnrollingLoaders:
 
 
 def _iterated(baseline: LinearBaseline, layout: Layout, seen: Observation) -> Tensor:
-    """Where the loss masks a target out, as on a forced boundary, its true value is fed back."""
+    """The one-step map's rollouts, (samples, steps, *state).
+
+    Where the loss masks a target out, as on a forced boundary, its true value is fed back.
+    """
     inputs, future = inputs_of(seen), layout.by_step(seen.targets.double())
     counted = None if seen.weights is None else layout.by_step(seen.weights) > 0
     history, states = inputs[layout.history].double(), []
@@ -164,7 +188,7 @@ def _iterated(baseline: LinearBaseline, layout: Layout, seen: Observation) -> Te
 
 
 def _weights(seen: Observation, layout: Layout) -> Tensor | None:
-    """Of each squared error, so that their plain mean is the loss's weighted one."""
+    """The weight of each squared error, such that their plain mean is the loss's."""
     if seen.weights is None and seen.scale is None:
         return None
     weights = torch.ones_like(seen.targets) if seen.weights is None else seen.weights
@@ -189,8 +213,10 @@ def _gathered(batches: list[Observation], processes: ProcessGroup) -> Observatio
     if not processes.distributed:
         return own
     names = ("inputs", "targets", "predictions", "weights", "scale", "groups")
-    held = {} if own is None else {name: getattr(own, name) for name in names}
-    held |= {} if own is None else {f"input {at}": it for at, it in enumerate(own.model_inputs)}
+    held = {}
+    if own is not None:
+        held = {name: getattr(own, name) for name in names}
+        held |= {f"input {at}": it for at, it in enumerate(own.model_inputs)}
     arrays = {
         name: (it.float() if it.dtype == torch.bfloat16 else it).numpy()
         for name, it in held.items()

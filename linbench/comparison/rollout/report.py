@@ -11,6 +11,7 @@ from linbench.comparison import display
 from linbench.comparison.report import Report
 from linbench.comparison.rollout import wording
 from linbench.metrics.verdict import Verdict
+from linbench.tracing.remedies import UNCHECKED
 
 
 class Pictured(NamedTuple):
@@ -57,7 +58,10 @@ class RolloutReport(Report):
         """The model beats the baseline at every lead time up to this one; 0 if not at the first.
 
         As for any verdict, a lead does not count if a linear map inside the model does as well.
+        It is also 0 if a check of the model could not run.
         """
+        if UNCHECKED in self.notes:
+            return 0
         for passed, lead in enumerate(self._leads):
             if lead.verdict != "beats" or passed + 1 == self.diverged_at:
                 return passed

@@ -27,6 +27,7 @@ from linbench.tracing.probes.probe import Inputs, Probe
 Rivals = tuple[np.ndarray, ProbeError | None]  # their errors, and why any of those are NaN
 
 _PROBED = 128  # rollouts. Fewer are each probed several times, to average out the anchors' luck
+_SOLVER_ROUNDING = 1e-12  # of the training mean's MSE: what a solve leaves of an exact map's
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,10 @@ class RolloutScorer:
 
     def errors(self, predictions: Tensor) -> np.ndarray:
         """The MSE of each state. It is infinite where the prediction is not finite."""
-        sides = [predictions, self.future, *([] if self.weights is None else [self.weights])]
-        by_step = [
-            tally(*(side[:, step] for side in sides)).squared
-            for step in range(self.future.shape[1])
-        ]
+        by_step = []
+        for step in range(self.future.shape[1]):
+            weights = None if self.weights is None else self.weights[:, step]
+            by_step.append(tally(predictions[:, step], self.future[:, step], weights).squared)
         errors = np.stack(by_step, axis=1) / self.future[0, 0].numel()
         return np.where(np.isnan(errors), np.inf, errors)
 
@@ -72,6 +72,7 @@ class RolloutScorer:
         return DIVERGED**2 * (self.power or 1.0)
 
     def diverged_at(self, errors: np.ndarray) -> int | None:
+        """The first lead time, from 1, at which any rollout's error is over the limit."""
         diverged = (errors > self.limit).any(axis=0)
         return int(diverged.argmax()) + 1 if diverged.any() else None
 
@@ -81,10 +82,12 @@ class RolloutScorer:
         by_lead_time = dict(report.by_lead_time)
         measures: dict[str, float] = {}
         sides = {"model": predictions, "baseline": self.linear.predictions}
-        for side, values in sides.items() if self.weights is None else ():  # they know no weights
-            found = normalised_errors(values.nan_to_num(math.inf, math.inf, math.inf), self.future)
-            by_lead_time |= {f"{side}_{name}": each for name, each in found.items()}
-            measures |= {f"{side}_{name}": each for name, each in summarised(found).items()}
+        if self.weights is None:  # the published measures have no weights
+            for side, values in sides.items():
+                values = values.nan_to_num(math.inf, math.inf, math.inf)
+                found = normalised_errors(values, self.future)
+                by_lead_time |= {f"{side}_{name}": each for name, each in found.items()}
+                measures |= {f"{side}_{name}": each for name, each in summarised(found).items()}
         shown = (_line(each[0]) for each in (self.future, self.linear.predictions, predictions))
         return replace(
             report,
@@ -152,7 +155,8 @@ class RolloutScorer:
         rivals, failure = np.full(errors.shape, np.nan), None
         if probe is None:
             return rivals, ProbeError("linbench has no way to run the model on other inputs")
-        (count, steps), affordable = errors.shape, probed_samples(self.future[0].numel())
+        count, steps = errors.shape
+        affordable = probed_samples(self.future[0].numel())
         chosen = np.sort(np.random.default_rng(0).permutation(count)[:affordable])
         repeats = max(min(_PROBED, affordable) // count, 1)
         rows = torch.from_numpy(np.tile(chosen, repeats))
@@ -191,7 +195,8 @@ class RolloutScorer:
         """What a report on these steps holds, but for the model's errors."""
         mean_mse = float(self._mean_errors[steps].mean())
         # Each step rounds the state once more, and those errors add up like a random walk.
-        roundings = 1 + range(1, len(self._mean_errors) + 1)[steps][-1]
+        last_lead = steps.stop or len(self._mean_errors)
+        roundings = 1 + last_lead
         eps = torch.finfo(self.future.dtype).eps
         return {
             "split": split,
@@ -200,7 +205,7 @@ class RolloutScorer:
             "ridge": self.linear.ridge,
             "curve": np.array([mean_mse]),
             "baseline_errors": self.baseline_errors[:, steps].mean(axis=1),
-            "_rounding": roundings * (eps**2 * self.power + 1e-12 * mean_mse),
+            "_rounding": roundings * (eps**2 * self.power + _SOLVER_ROUNDING * mean_mse),
             "_groups": self.groups,
             "_block_size": self.block_size,
         }

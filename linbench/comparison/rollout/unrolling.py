@@ -33,6 +33,7 @@ def unroll(step: Step, history: Tensor, steps: int, scale: float) -> Tensor:
 
 
 def scale_of(*data: Tensor) -> float:
+    """The largest magnitude in the data, or 1 if all of it is zero."""
     return max(float(values.abs().max()) for values in data) or 1.0
 
 

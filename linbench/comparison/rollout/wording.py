@@ -19,7 +19,7 @@ def in_words(report: "RolloutReport") -> str:
         samples += f" in {report.groups:,} groups"
     lines = [
         wording.headline(report, "the linear baseline", samples),
-        lead_times(report.ahead_until, report.diverged_at, report.steps),
+        lead_times(report.ahead_until, report.diverged_at, report.steps) if report.verdict else "",
         f"MSE: model {report.model_mse:.4e}, baseline {report.baseline_mse:.4e}.",
         _measures(report),
         wording.gap(report) if math.isfinite(report.model_mse) else "",

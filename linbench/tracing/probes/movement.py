@@ -22,14 +22,18 @@ _LEAKAGE = 1e-4  # of the largest movement. An FFT spreads rounding of up to thi
 
 
 class Movement:
-    """Compares predictions for changed inputs with those for the recorded ones."""
+    """Compares predictions for changed inputs with those for the recorded ones.
 
-    def __init__(self, run: Run, inputs: Sequence[Tensor]) -> None:
+    Args:
+        unchanged: The predictions for `inputs`, on the CPU, if they are known already.
+    """
+
+    def __init__(self, run: Run, inputs: Sequence[Tensor], unchanged: Tensor | None = None) -> None:
         self.inputs = [
             own.nan_to_num(0, 0, 0) if own.is_floating_point() else own for own in inputs
         ]
         self._run = run
-        self._unchanged = self._predictions(self.inputs)
+        self._unchanged = self._predictions(self.inputs) if unchanged is None else unchanged
 
     def __call__(self, changed: dict[int, Tensor], samples: int) -> Tensor:
         """Which predictions move, as (samples, outputs) booleans on the CPU. NaN is a movement.

@@ -50,7 +50,7 @@ def grouped(values: Tensor, samples: int) -> Tensor:
 
 
 def find_layout(movement: Movement, rows: int, is_index: list[bool]) -> SampleLayout:
-    """Three passes show the usual layout, in which every row is a sample.
+    """Find which rows make one sample. If each row is one, as is usual, it takes three passes.
 
     Args:
         rows: Along the first axis of the target.
@@ -60,11 +60,11 @@ def find_layout(movement: Movement, rows: int, is_index: list[bool]) -> SampleLa
     multiples = [at for at, own in enumerate(inputs) if own.ndim and not len(own) % rows]
     # A grid or an edge list may have as many rows as the batch by chance, but it reaches all rows.
     own_rows = [at for at in multiples if not is_index[at]]
-    if _crosses(movement, own_rows, rows):
-        own_rows = [at for at in own_rows if not _crosses(movement, [at], rows)]
+    if crosses(movement, own_rows, rows):
+        own_rows = [at for at in own_rows if not crosses(movement, [at], rows)]
     for at in (at for at in multiples if is_index[at] and len(inputs[at]) == rows):
         try:
-            shared = _crosses(movement, [at], rows)
+            shared = crosses(movement, [at], rows)
         except ProbeError:  # such as lengths, which must stay sorted
             shared = False
         if not shared:
@@ -78,18 +78,18 @@ def find_layout(movement: Movement, rows: int, is_index: list[bool]) -> SampleLa
         own.ndim > 0
         and not is_index[at]
         and not len(own) % samples
-        and (at in with_rows or not _crosses(movement, [at], samples, by_swapping=True))
+        and (at in with_rows or not crosses(movement, [at], samples, by_swapping=True))
         for at, own in enumerate(inputs)
     ]
     return SampleLayout(rows // samples, tuple(per_sample))
 
 
 def _count_samples(movement: Movement, places: list[int], rows: int) -> int:
-    """For rows that read one another. Raises if they are not the parts of samples."""
+    """How many samples make up rows that read one another. Raises if the rows are time steps."""
     # Swapping whole samples leaves every statistic of the batch as it was, so a layer that
     # normalises over the batch does not join the samples.
     counts = [count for count in range(rows, 1, -1) if not rows % count]
-    apart = (n for n in counts if not _crosses(movement, places, n, by_swapping=True))
+    apart = (n for n in counts if not crosses(movement, places, n, by_swapping=True))
     samples = next(apart, 1)
     if 1 < samples < rows:
         return samples
@@ -101,10 +101,15 @@ def _count_samples(movement: Movement, places: list[int], rows: int) -> int:
     return 1
 
 
-def _crosses(
+def crosses(
     movement: Movement, places: list[int], samples: int, *, by_swapping: bool = False
 ) -> bool:
-    """Whether changing half of the samples in these inputs moves the others' predictions."""
+    """Whether changing half of the samples in these inputs moves the others' predictions.
+
+    Args:
+        places: The positions of the inputs to change.
+        by_swapping: Let those samples trade places, which keeps every statistic of the batch.
+    """
     if samples == 1 or not places:
         return False
     # Every other sample parts all neighbours, and a random half parts most of the rest.

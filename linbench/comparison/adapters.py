@@ -1,6 +1,9 @@
-"""What `compare` takes for a model: a module, a function, an estimator, or stored predictions."""
+"""One interface to each kind of model that `compare` takes.
 
-from collections.abc import Callable, Mapping
+Those are a module, a function, an estimator with `predict`, and an array of predictions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,34 +11,49 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import RandomSampler
 from typing_extensions import override
 
+from linbench.axis_labels import check_feature_order, check_sample_order
 from linbench.baseline import as_samples
 from linbench.comparison import sandbox
+from linbench.comparison.groups import shuffles
 from linbench.comparison.observation import Observation
-from linbench.comparison.predictor import Predictor, check_shape, probed_by_calling
-from linbench.comparison.user_pair import UserPair
-from linbench.errors import LinbenchError
-from linbench.tracing.nested import swapped, tensors_in
+from linbench.comparison.predictor import Predictor, check_shape, prediction_in, probed_by_calling
+from linbench.comparison.user_pair import UserPair, parts_of, with_parts
+from linbench.errors import LinbenchError, ProbeError
+from linbench.tracing.inputs.features import real
+from linbench.tracing.nested import swapped
+from linbench.tracing.probes.movement import Movement
+from linbench.tracing.probes.samples import crosses
 from linbench.tracing.rank import Predict
 from linbench.tracing.remedies import brief
 
+_INDEPENDENCE_UNCHECKED = (
+    "Caution: the model failed or gave other predictions when it was run again, so linbench could "
+    "not check that each prediction rests on its own sample alone."
+)
 
-def subject_of(model: Any, predict: Predict | None, test: Any) -> "Subject":
+
+def adapt(model: Any, predict: Predict | None, test: Any, targets: Any) -> "ModelAdapter":
+    """The adapter for this kind of model.
+
+    Args:
+        test: The test split, as the user gave it.
+        targets: Its targets, if they are one array. Labelled predictions must be in their order.
+    """
     if isinstance(model, nn.Module):
         return _Module(model, predict)
     if not isinstance(model, type) and (predict or callable(model) or hasattr(model, "predict")):
-        return _Function(model, predict, test)
+        return _Function(model, predict, test, targets)
     if hasattr(model, "__array__") or isinstance(model, list):
-        return _Predictions(model, test)
+        return _Predictions(model, test, targets)
     raise LinbenchError(
         f"The model is {model!r:.60}. Pass an nn.Module, a function, an estimator with predict, "
         "or an array of predictions for the test samples."
     )
 
 
-class Subject:
+class ModelAdapter:
     """The model's side of a comparison. By default nothing is known of it, so its rank is full."""
 
     def __init__(self) -> None:
@@ -52,6 +70,14 @@ class Subject:
     def finish(self) -> None:
         """Called after the last test batch."""
 
+    def check_samples_apart(self) -> tuple[str, ...]:
+        """Refuse a model that reads other samples, such as the next window, which holds the answer.
+
+        Returns a caution if that cannot be checked. A module needs no such check, since its rows
+        were grouped into samples when it was first called.
+        """
+        return ()
+
     def call(self, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
         """The predictions for any inputs, in that shape and on the CPU. For rollouts."""
         raise NotImplementedError
@@ -61,7 +87,7 @@ class Subject:
         return None
 
 
-class _Module(Subject):
+class _Module(ModelAdapter):
     def __init__(self, module: nn.Module, predict: Predict | None) -> None:
         self.module, self._predict = module, predict
         self._complete = partial(
@@ -87,24 +113,23 @@ class _Module(Subject):
                 f"Calling the model on inputs of shape {tuple(inputs.shape)} fails "
                 f"({brief(error)}). Check the look-back, or pass predict=lambda model, inputs: ..."
             ) from error
-        # Many models return their prediction among states, codes and their own input.
-        fitting = [it for _, it in tensors_in(found) if it.shape == shape and it is not inputs]
-        return _with_shape(fitting[0] if len(fitting) == 1 else found, shape)
+        return _with_shape(prediction_in(found, inputs, shape), shape)
 
     def _moved(self, given: UserPair) -> UserPair:
         inputs = swapped(given.inputs, Tensor, partial(sandbox.like_weights, self.module))
         return replace(given, inputs=inputs)
 
 
-class _Function(Subject):
+class _Function(ModelAdapter):
     """A function, or an estimator's `predict`. It gets inputs of the first kind that it accepts.
 
     The kind of the user's own data is tried first: a DataFrame, a NumPy array or a tensor.
     """
 
-    def __init__(self, model: Any, predict: Predict | None, test: Any) -> None:
+    def __init__(self, model: Any, predict: Predict | None, test: Any, targets: Any) -> None:
         super().__init__()
-        self._model, self._predict = model, predict
+        self._model, self._predict, self._targets = model, predict, targets
+        self._first: tuple[Any, Tensor] | None = None  # a test batch's inputs and predictions
         is_estimator = hasattr(model, "predict")
         self._function = model.predict if is_estimator else model
         example = test[0] if isinstance(test, tuple) and test else test
@@ -117,8 +142,33 @@ class _Function(Subject):
     @override
     def predict(self, given: UserPair) -> Observation:
         predictions = _shaped(self._outputs(given.inputs), given.seen.targets)
+        self._first = self._first or (given.inputs, predictions)
         seen = replace(given.seen, predictions=predictions)
         return probed_by_calling(seen, given, self._outputs_again)
+
+    @override
+    def check_samples_apart(self) -> tuple[str, ...]:
+        assert self._first is not None
+        inputs, predictions = self._first
+        parts, samples = parts_of(inputs), len(predictions)
+
+        def run(changed: Sequence[Tensor]) -> Tensor:
+            return real(self._outputs(with_parts(inputs, changed))).reshape(predictions.shape)
+
+        movement = Movement(run, parts, unchanged=real(predictions))
+        try:
+            with sandbox.own_randomness(self.module):
+                if movement({}, samples).any():
+                    return (_INDEPENDENCE_UNCHECKED,)
+                if not crosses(movement, list(range(len(parts))), samples, by_swapping=True):
+                    return ()
+        except ProbeError:
+            return (_INDEPENDENCE_UNCHECKED,)
+        raise LinbenchError(
+            "The model's prediction for a sample changes with the other samples of its batch, "
+            "which the baseline cannot read. Make each sample hold all that the model reads for "
+            "it, such as a whole window or a whole mesh."
+        )
 
     @override
     def call(self, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -138,6 +188,7 @@ class _Function(Subject):
                 failures.append(error)
                 continue
             self._kinds = [kind]
+            check_feature_order(found, "the predictions", self._targets, "the targets")
             return _as_tensor(found)
         raise LinbenchError(
             f"Calling the model on the inputs fails ({brief(failures[0])}). It must take a batch "
@@ -154,16 +205,18 @@ class _Function(Subject):
         return self._function(inputs)
 
 
-class _Predictions(Subject):
+class _Predictions(ModelAdapter):
     """An array with a row for each test sample. There is no model to probe."""
 
-    def __init__(self, predictions: Any, test: Any) -> None:
+    def __init__(self, predictions: Any, test: Any, targets: Any) -> None:
         super().__init__()
-        if isinstance(getattr(test, "sampler", None), RandomSampler):
+        if shuffles(test):
             raise LinbenchError(
                 "The test loader shuffles, so its samples cannot be matched with the predictions. "
                 "Pass shuffle=False, and predictions in that order."
             )
+        check_feature_order(predictions, "the predictions", targets, "the targets")
+        check_sample_order(predictions, "the predictions", targets, "the targets")
         self._predictions, self._used = _as_tensor(predictions), 0
 
     @override

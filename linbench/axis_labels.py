@@ -1,0 +1,87 @@
+"""Check that data frames and xarray data may be taken by position, as plain arrays are.
+
+Plain arrays and tensors have no labels, and pass every check. Neither pandas nor xarray is
+imported here.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from linbench.errors import LinbenchError
+
+_REMEDY = "Put them in one order, or pass plain arrays to match them by position."
+
+
+def check_feature_order(data: Any, name: str, other: Any, other_name: str) -> None:
+    """Refuse `data` if it has columns, dimensions or coordinates of `other` in another order.
+
+    Args:
+        name, other_name: What messages call the two, such as "the test inputs".
+    """
+    expected = _feature_labels(other)
+    for axis, labels in _feature_labels(data).items():
+        if axis not in expected or labels == expected[axis]:
+            continue
+        places = {label: place for place, label in enumerate(expected[axis])}
+        places_of_shared = [places[label] for label in labels if label in places]
+        if places_of_shared != sorted(places_of_shared):
+            raise LinbenchError(
+                f"The {axis} of {name} are in another order than those of {other_name}. {_REMEDY}"
+            )
+        # Numbers and dates may be shifted on purpose, as the times of a sliding window are.
+        for place, label in enumerate(labels):
+            if isinstance(label, str) and places.get(label, place) != place:
+                warnings.warn(
+                    f"Among the {axis} of {name}, {label!r} stands at another place than in "
+                    f"{other_name}. They are matched by position. If that is wrong, give both "
+                    f"the same {axis}.",
+                    stacklevel=2,
+                )
+                break
+
+
+def check_sample_order(data: Any, name: str, other: Any, other_name: str) -> None:
+    """Refuse `data` if it has the rows of `other` in another order.
+
+    Rows with different labels pass, since targets may be the inputs a step later.
+    """
+    rows, expected = _sample_labels(data), _sample_labels(other)
+    if rows is None or expected is None or len(rows) != len(expected) or rows.equals(expected):
+        return
+    if not (rows.isin(expected).all() and expected.isin(rows).all()):
+        return
+    found = f"The rows of {name} are in another order than those of {other_name}"
+    # Row numbers may be left from a frame that was shuffled whole, and then say nothing.
+    if rows.is_unique and not _only_numbers_rows(rows) and not _only_numbers_rows(expected):
+        raise LinbenchError(f"{found}. {_REMEDY}")
+    warnings.warn(
+        f"{found}, going by their labels. They are paired by position. If that is wrong, sort "
+        "both alike.",
+        stacklevel=2,
+    )
+
+
+def _feature_labels(data: Any) -> dict[str, list]:
+    """The labels within one sample, under the words that a message uses for them."""
+    # The class is asked, since a frame has an attribute for each of its columns.
+    if hasattr(type(data), "coords"):  # xarray
+        labelled = [dim for dim in tuple(data.dims)[1:] if dim in data.indexes]
+        coordinates = {f"coordinates {dim!r}": list(data.indexes[dim]) for dim in labelled}
+        return {"dimensions": list(data.dims)} | coordinates
+    if hasattr(type(data), "column_names"):  # pyarrow
+        return {"columns": list(data.column_names)}
+    if hasattr(type(data), "columns"):  # pandas and polars
+        return {"columns": list(data.columns)}
+    return {"names": list(data)} if isinstance(data, Mapping) else {}
+
+
+def _sample_labels(data: Any) -> Any:
+    """The `pandas.Index` along the first axis, or None."""
+    if hasattr(type(data), "coords"):
+        return data.indexes.get(next(iter(data.dims), None))
+    return data.index if hasattr(type(data), "iloc") else None
+
+
+def _only_numbers_rows(index: Any) -> bool:
+    return index.name is None and index.dtype.kind == "i" and list(index) == [*range(len(index))]
