@@ -144,7 +144,7 @@ def describe(node: Node) -> str:
     shown = ops if len(ops) <= 4 else [*ops[:3], "more"]
     steps = f" after {', '.join(shown)}" if ops else ""
     noisy = any(p.random and not p.data for n in nodes if not n.is_a(Op.SELECT) for p in n.parents)
-    return places + steps + " with noise" * noisy
+    return f"{places}{steps} with noise" if noisy else places + steps
 
 
 class Likelihood(NamedTuple):

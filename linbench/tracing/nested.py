@@ -12,6 +12,8 @@ def tensors_in(batch: Any, place: str = "batch", depth: int = 6) -> Iterator[tup
     if isinstance(batch, Tensor):
         yield place, batch
         return
+    if not depth:
+        return
     if isinstance(batch, Mapping):
         items = [(f"[{key!r}]", item) for key, item in batch.items()]
     elif isinstance(batch, list | tuple):
@@ -20,7 +22,7 @@ def tensors_in(batch: Any, place: str = "batch", depth: int = 6) -> Iterator[tup
         items = [(f".{f.name}", getattr(batch, f.name, None)) for f in dataclasses.fields(batch)]
     else:
         items = [(f".{name}", item) for name, item in getattr(batch, "__dict__", {}).items()]
-    for step, item in items if depth else []:
+    for step, item in items:
         yield from tensors_in(item, place + step, depth - 1)
 
 

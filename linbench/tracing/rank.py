@@ -22,7 +22,8 @@ from linbench.tracing.record.recorder import Recorder
 
 Predict = Callable[..., Any]
 
-_UNCUT = 2**30
+_UNCUT = 2**30  # the capacity of an edge that is never cut. The solver counts in 32 bits
+_MOST_LOGGED = 8  # single numbers that a step may log for a batch, without one for each sample
 _SOURCE, _SINK = 0, 1
 
 
@@ -83,7 +84,7 @@ def _bypasses(trace: Trace, outputs: list[Node], samples: int) -> list[Node]:
         if escape.index < last and escape.dtype.is_floating_point and escape not in followed
     ]
     # The step's own logging takes a few numbers from a batch, or whole arrays.
-    suspects = [it for it in escapes if it.in_model or (it.size == 1 and samples > 8)]
+    suspects = [it for it in escapes if it.in_model or (it.size == 1 and samples > _MOST_LOGGED)]
     return suspects if sum(it.size for it in suspects) >= samples else []
 
 

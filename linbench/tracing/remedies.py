@@ -15,8 +15,12 @@ UNCHECKED = (
     "the model cannot see, have pair give a mask of what counts too."
 )
 
+_LONGEST_QUOTE = 120  # characters
+
 
 def brief(error: BaseException) -> str:
     """Someone else's error, cut short enough to quote."""
     line = next(iter(str(error).strip().splitlines()), "")
-    return f"{type(error).__name__}: {line[:117] + '...' if len(line) > 120 else line}"
+    if len(line) > _LONGEST_QUOTE:
+        line = line[: _LONGEST_QUOTE - 3] + "..."
+    return f"{type(error).__name__}: {line}"

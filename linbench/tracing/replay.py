@@ -98,7 +98,7 @@ def rearranged(values: Tensor, steps: list[Node]) -> Tensor:
 
 
 def recorded(node: Node) -> Tensor:
-    """A copy, so that no call can write to the user's tensor. Weights are only ever read."""
+    """The node's recorded value. All but weights are copied, since a call may write to them."""
     values = node.tensor
     if values.layout == torch.strided and values.numel() and not values.untyped_storage().size():
         raise ProbeError("the model frees its weights after each layer, as a sharded one does")
@@ -127,7 +127,7 @@ def _run(call: Call, value_of: Callable[[Node], Tensor]) -> list[Tensor]:
 def slope_and_offset(
     start: Node, end: Node, path: list[Node] | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Of each element of `end`, which but for clamps is affine in one element of `start`."""
+    """The a and b for which `end` = a·`start` + b, element by element, if clamps are ignored."""
     path = between([start], [end]) if path is None else path
     offset, far = (
         replay(path, {start: filled(start, at, real=True)}, clamps=False)[end] for at in (0, _LARGE)
@@ -135,12 +135,12 @@ def slope_and_offset(
     return (far - offset) / _LARGE, offset
 
 
-def gradients(outputs: list[Tensor], leaves: list[Tensor]) -> list[Tensor | None]:
-    """Of the sum of the outputs. None for a leaf that no differentiable path leads from."""
+def gradient_of_sum(outputs: list[Tensor], leaf: Tensor) -> Tensor | None:
+    """The gradient of the outputs' sum, or None if no differentiable path leads from the leaf."""
     sums = [output.sum() for output in outputs if output.requires_grad]
     if not sums:
-        return [None] * len(leaves)
-    return list(torch.autograd.grad(sums, leaves, allow_unused=True, retain_graph=True))
+        return None
+    return torch.autograd.grad(sums, leaf, allow_unused=True, retain_graph=True)[0]
 
 
 def filled(node: Node, number: float, *, real: bool = False) -> Tensor:

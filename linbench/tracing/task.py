@@ -45,11 +45,7 @@ class Task:
 def one_task(tasks: list[Task]) -> Task:
     """Tasks that repeat each other are one, and so are chunks of one batch."""
     first, *others = tasks
-    others = [
-        task
-        for task in others
-        if not (equal(task.inputs, first.inputs) and equal(task.scored[0], first.scored[0]))
-    ]
+    others = [task for task in others if not _repeats(task, first)]
     if not others:
         return first
     if not all(_is_chunk_like(task, first) for task in others):
@@ -65,7 +61,12 @@ def one_task(tasks: list[Task]) -> Task:
         scored=Scored(*(_stacked(column, targets) for column in columns)),  # type: ignore[arg-type]
         plain=False,
         rank=max(chunk.rank or 0 for chunk in chunks) or None,
+        notes=tuple(dict.fromkeys(note for chunk in chunks for note in chunk.notes)),
     )
+
+
+def _repeats(task: Task, first: Task) -> bool:
+    return equal(task.inputs, first.inputs) and equal(task.scored.targets, first.scored.targets)
 
 
 def _is_chunk_like(task: Task, first: Task) -> bool:

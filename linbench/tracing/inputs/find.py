@@ -56,19 +56,19 @@ def find_inputs(
 
     longest = max(max(it.node.shape[1:], default=0) for it in inputs)
 
-    def claim(it: Input) -> tuple:
-        """A series or field is likelier the main input than a few scalars or its covariates."""
+    def priority(it: Input) -> tuple:
+        """Highest for the main input: a series or field, not a few scalars or its covariates."""
         plain = it.node.shape[:1] == (samples,) and not it.categories
         long = 2 * max(it.node.shape[1:], default=0) >= longest
         alike = len(it.node.shape) == len(target.shape)
         return plain, it.node.is_inexact, long, alike, it.node.size
 
-    main = max(inputs, key=claim)
+    main = max(inputs, key=priority)
     return [main, *(it for it in inputs if it is not main)], target
 
 
 def _is_index(given: Input, outputs: list[Node]) -> bool:
-    """Whole numbers that are no categories, and that the step never turns into real ones."""
+    """Whether it holds whole numbers that are no categories and never become real ones."""
     if given.categories or given.node.dtype not in (torch.int32, torch.int64):
         return False
     same_numbers = {given.node}
@@ -110,7 +110,9 @@ def _entries(outputs: list[Node]) -> tuple[list[Node], dict[Node, int]]:
     """The data and noise that meet a parameter, and the length of any table that they index."""
     entries, widths = {}, {}
     for node in ancestors(outputs, lambda node: node.learned):
-        for entry in node.parents if node.learned else ():
+        if not node.learned:
+            continue
+        for entry in node.parents:
             if not entry.learned and (entry.data or entry.random):
                 entries[entry] = True
                 tables = [p for p in node.parents if p.learned and not p.data]
@@ -152,6 +154,7 @@ def _by_sample(
 
 
 def _earliest(forms: list[Node], samples: int) -> Node | None:
+    """The earliest of a tensor's layouts that has a row for each sample."""
     return next((form for form in reversed(forms) if form.shape[:1] == (samples,)), None)
 
 
@@ -177,9 +180,11 @@ class _Walk:
         return _distinct(node for node in reached if node.known and not undone(node))
 
     def without_redundant(self, front: list[Node]) -> list[Node]:
-        """A tensor made from another that the model also gets adds only what else went into it."""
+        """Replace a tensor that is made from another of the inputs by what else went into it."""
+        if len(front) < 2:
+            return front
         origins = {node.origin for node in front}
-        for node in reversed(front if len(front) > 1 else []):
+        for node in reversed(front):
             origin = node.origin
             if self._may_undo(origin) and not origins.isdisjoint(origin.ancestors()[:-1]):
                 rest = [other for other in front if other is not node]
@@ -210,6 +215,7 @@ class _Walk:
         return _distinct(node for node in reached if node.known and not lacks_rows(node))
 
     def _may_undo(self, node: Node) -> bool:
+        """Whether the baseline may get the node's operands in its place."""
         if not node.parents or self._is_task(node) or node.op == "one_hot" or _fills_nan(node):
             return False
         if node.is_a(Op.SELECT):  # the tensor that the target is cut from holds the answer
@@ -223,10 +229,8 @@ class _Walk:
         drawn = node.random and not any(parent.random for parent in node.parents)
         if drawn or any(parent.random and not parent.data for parent in node.parents):
             return True
-        if any(
-            parent.learned and parent.data for parent in node.parents
-        ):  # noise on a frozen layer's output
-            return True
+        if any(parent.learned and parent.data for parent in node.parents):
+            return True  # noise on a frozen layer's output
         data = [parent for parent in node.parents if parent.data]
         if len(data) < 2 or node.is_a(Op.JOIN):
             return False

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from linbench.tracing.graph import Node, ancestors
-from linbench.tracing.loss.terms import carrier, rescales, sides, trail
+from linbench.tracing.loss.terms import carrier, elementwise_tail, rescales, sides
 from linbench.tracing.operations import Op
 from linbench.tracing.replay import replay
 
@@ -91,7 +91,7 @@ def _target_scalings(target: Node, main: Node) -> list[_Step]:
 
 def _output_scalings(output: Node, main: Node) -> list[_Step]:
     steps = []
-    for step in filter(rescales, reversed(trail(output))):
+    for step in filter(rescales, reversed(elementwise_tail(output))):
         inner = carrier(step)
         small = all(side.origin.size < main.size for side in sides(step))
         if inner is None or not small or any(side.descends_from(main) for side in sides(step)):
@@ -101,7 +101,10 @@ def _output_scalings(output: Node, main: Node) -> list[_Step]:
 
 
 def _rescaled(values: Tensor, steps: list[_Step], *, undo: bool) -> Tensor:
-    """Unchanged, unless every step has one number for each sample, or for each of its channels."""
+    """The values after the steps, or after their inverses.
+
+    They stay as they are unless each step has one number for each sample, or for each channel.
+    """
     rescaled, samples = values, len(values)
     for step, inner in steps:
         given = {}

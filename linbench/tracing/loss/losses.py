@@ -26,6 +26,14 @@ _LINKS = {"": lambda x: x, "exp": torch.exp, "sigmoid": torch.sigmoid}
 _INVERSE_LINKS = {"": lambda x: x, "exp": torch.log, "sigmoid": torch.logit}
 _FORMULA = "a hand-written loss"
 
+_ERROR_SIZES = 0.01, 1.0, 100.0  # at which a slope is sought: the larger ones clear a dead zone
+_MAJORITY = 9  # to one: the elements whose slope must turn round with the error's sign
+_EQUAL_SKEW = 1e-3  # quantiles whose skews differ by less are equally central
+# A formula is tried on made-up targets from this value to twice it, which suit a probability.
+_FORMULA_SCALE = 0.3
+_NEAR_TARGET = 1 / 30  # of those values: how far from its target a formula's weights are read
+_FLAT = 0.01  # of the slope at 30% from the target: a smaller one counts as zero
+
 Memo = dict[Any, Any]  # what probing has shown, so that a step that repeats is not probed again
 
 
@@ -78,26 +86,28 @@ class Loss:
         return reduce(torch.mul, factors) * 1.0 if factors else None
 
     def _reduction_weights(self) -> Tensor | None:
+        """The weights that the calls after the comparison give, or None if all count alike."""
         root = self.reduction.root
         # A likelihood may already be summed over the last axes.
         summed = self.shape[: len(root.shape)] == root.shape != self.shape
-        if not (
-            root.shape and self.reduction.selective and (summed or root.size == self.shape.numel())
-        ):
+        by_element = root.size == self.shape.numel()
+        if not root.shape or not self.reduction.selective or not (summed or by_element):
             return None
         at = generic(root) * self.penalty.size
         if root is self.prediction and not self.link:  # far from its target a formula may be flat
-            at = self.target.tensor.reshape(root.shape).nan_to_num() + at / 30
+            at = self.target.tensor.reshape(root.shape).nan_to_num() + _NEAR_TARGET * at
         weights = self.reduction.weights(
             at, self.target.origin, constants=self.penalty.central is None
         )
-        if weights is None or not summed:
-            return weights if weights is None else self.spread(weights)
+        if weights is None:
+            return None
+        if not summed:
+            return self.spread(weights)
         return weights.reshape(*root.shape, *[1] * (len(self.shape) - len(root.shape)))
 
 
 def find_losses(trace: Trace, memo: Memo) -> list[Loss]:
-    """Those that make up the step's own loss, or if none does, all that there are."""
+    """The comparisons that make up the step's own loss or, if none does, all that there are."""
     found = [loss for loss in _explicit(trace, memo) if not _is_classification(loss)]
     if not found and not classifies(trace):
         found = [loss for loss in _implicit(trace, memo) if not _is_classification(loss)]
@@ -111,6 +121,7 @@ def classifies(trace: Trace) -> bool:
 
 
 def _explicit(trace: Trace, memo: Memo) -> list[Loss]:
+    """The likelihoods, torch's own losses, and the differences whose size is penalised."""
     found = [_from_likelihood(it, trace) for it in trace.likelihoods if _is_regression(it)]
     # Going backwards, a difference that only leads to a prediction is known to be the model's.
     modelled = {node for loss in found for node in loss.prediction.ancestors()}
@@ -170,7 +181,7 @@ def _from_likelihood(likelihood: Likelihood, trace: Trace) -> Loss:
 
 
 def _with_penalty(loss: Loss, memo: Memo, place: int) -> Loss | None:
-    """With those ends of its reduction that grow on both sides of zero; None if none does."""
+    """The loss with only the ends that grow on both sides of zero; None if no end does."""
     root, ends = loss.reduction.root, loss.reduction.ends
     key = place, loss.shape[1:], *(node.op for node in loss.reduction.path)
     if key not in memo:
@@ -194,9 +205,9 @@ class _Slopes(NamedTuple):
 
 
 def _slopes(reduction: LossReduction) -> _Slopes | None:
-    """At errors on either side of zero, the smallest that are outside any dead zone."""
+    """The gradient at a positive and at a negative error: the smallest outside any dead zone."""
     found = None
-    for size in (0.01, 1.0, 100.0):
+    for size in _ERROR_SIZES:
         at = generic(reduction.root) * size
         above, below = reduction.gradient(at), reduction.gradient(-at)
         if above is None or below is None:
@@ -208,23 +219,26 @@ def _slopes(reduction: LossReduction) -> _Slopes | None:
 
 
 def _penalty(loss: Loss, slopes: _Slopes) -> Penalty | None:
+    """How these slopes penalise an error; None if they do not grow on both sides of zero."""
     size, above, below = slopes
     turns = (above.sgn() * below.sgn().conj()).real
-    # The slope turns round with the error, and its sign is the same for nearly all elements.
-    turns_round = (turns < 0).sum() > 9 * (turns > 0).sum()
-    if not turns_round or 2 * above.real.sign().sum().abs() < (above != 0).sum():
+    # The slope turns round with the error, and its sign is the same for most elements.
+    turns_round = (turns < 0).sum() > _MAJORITY * (turns > 0).sum()
+    one_sign = 2 * above.real.sign().sum().abs() >= (above != 0).sum()
+    if not (turns_round and one_sign):
         return None
     # An axis along which the target is repeated holds quantiles, or the members of an ensemble.
     repeated = loss.target.tensor.expand(above.shape) if loss.shape == above.shape else above
     own = [axis for axis, step in enumerate(repeated.stride()) if step or above.shape[axis] == 1]
     up, down = (side.abs().sum(own, keepdim=True) for side in (above, below))
     skews = ((up - down).abs() / (up + down)).nan_to_num(1)
-    central = skews <= skews.min() + 1e-3
+    central = skews <= skews.min() + _EQUAL_SKEW
     several = central.numel() > 1 and not central.all()
     return Penalty(size, round(float(skews.min()), 3), central if several else None)
 
 
 def _implicit(trace: Trace, memo: Memo) -> list[Loss]:
+    """The first formula, if any, that is least when one of its tensors equals another."""
     candidates = list(_candidates(trace))
     key = tuple((loss.prediction.op, loss.target.op) for loss in candidates)
     if key not in memo:
@@ -246,8 +260,9 @@ def _candidates(trace: Trace) -> Iterator[Loss]:
             sized = prediction.size == target.size and prediction.value is not None
             if sized and prediction.learned and prediction.index >= last_layer:
                 reduction = LossReduction.after(prediction, trace)
+                penalty = Penalty(size=_FORMULA_SCALE)
                 for link in _LINKS:
-                    yield Loss(_FORMULA, prediction, target, reduction, link, Penalty(size=0.3))
+                    yield Loss(_FORMULA, prediction, target, reduction, link, penalty)
 
 
 def _is_least_at_target(loss: Loss) -> bool:
@@ -258,13 +273,13 @@ def _is_least_at_target(loss: Loss) -> bool:
 
     def slope(factor: float | Tensor) -> float:
         with differentiable():
-            given = replay(plain, {origin: 0.3 * generic(origin)})
+            given = replay(plain, {origin: _FORMULA_SCALE * generic(origin)})
         at = given[loss.target].reshape(loss.prediction.shape) * factor
         found = reduction.gradient(_INVERSE_LINKS[loss.link](at), given)
         return 0.0 if found is None else float(found.abs().sum())
 
     try:
-        return slope(1.0) < 0.01 * min(slope(0.7), slope(1.3))
+        return slope(1.0) < _FLAT * min(slope(0.7), slope(1.3))
     except (RuntimeError, KeyError):  # made-up values need not suit the formula
         return False
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from linbench.tracing.graph import Node, Trace, between
 from linbench.tracing.operations import Op
-from linbench.tracing.replay import differentiable, filled, gradients, replay
+from linbench.tracing.replay import differentiable, filled, gradient_of_sum, replay
 
 
 @dataclass
@@ -50,7 +50,7 @@ class LossReduction:
 
     @cached_property
     def sides(self) -> list[tuple[Node, Node]]:
-        """Each array that comes in on the way and owes nothing to the model, after its user."""
+        """(operation, operand) for each array on the path that the model did not make."""
         pairs = ((node, side) for node in self.path for side in node.parents)
         return [(node, side) for node, side in pairs if side.fixed and side.shape]
 
@@ -59,11 +59,11 @@ class LossReduction:
         return any("nan" in node.op or node.op == "isfinite" for node in self.path)
 
     def gradient(self, at: Tensor, given: dict[Node, Tensor] | None = None) -> Tensor | None:
-        """Of the ends, when the root has this value. None if they have no gradient."""
+        """The gradient of the ends where the root has the value `at`. None if they have none."""
         with differentiable():
             leaf = at.clone().requires_grad_()
             values = replay(self.path, {**(given or {}), self.root: leaf})
-            (found,) = gradients([values[end].real for end in self.ends], [leaf])
+            found = gradient_of_sum([values[end].real for end in self.ends], leaf)
         return None if found is None else found.nan_to_num(0, 0, 0)
 
     @property

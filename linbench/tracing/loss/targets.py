@@ -50,11 +50,12 @@ class Target:
 
     @property
     def forms(self) -> list[Node]:
-        """Those that all the terms share, the latest first."""
+        """The layouts of the target that all the terms share, the latest first."""
         first, *others = self.terms
         return [form for form in first.forms if all(form in term.forms for term in others)]
 
     def check_unrivalled(self) -> None:
+        """Raise if the step has several different predictions for this target."""
         ours = self.terms[0].loss.predictions()
         if not all(equal(rival.loss.predictions(), ours) for rival in self.rivals):
             raise LinbenchError(
@@ -63,7 +64,7 @@ class Target:
             )
 
     def scored(self, form: Node, training: Units | None = None) -> Scored:
-        """In the layout of `form`, and in training's units if those are given."""
+        """Targets and predictions, laid out as `form` and in `training`'s units if given."""
         columns = [_columns(term, training) for term in self.terms]
         weights, (predictions, *decoding) = self._laid_out(form, columns)
         targets = form.tensor
@@ -126,6 +127,7 @@ def find_targets(terms: list[Term]) -> list[Target]:
 
 
 def equal(a: Tensor, b: Tensor) -> bool:
+    """Whether they hold the same numbers in the same order, in any shape. NaN equals NaN."""
     if a.numel() != b.numel():
         return False
     return bool(torch.isclose(a.flatten(), b.flatten().to(a), 0, 0, equal_nan=True).all())
@@ -163,7 +165,7 @@ def _undo_gather(term: Term) -> None:
 
 
 def _is_derived(term: Term, by_source: dict[Node, list[Term]]) -> bool:
-    """A loss on differences, spectra or features of two tensors that another compares directly."""
+    """Whether the term compares spectra or features of two tensors that another term compares."""
     earlier = [t for node in term.source.ancestors()[:-1] for t in by_source.get(node, ())]
     return any(term.output.descends_from(other.output) for other in earlier)
 

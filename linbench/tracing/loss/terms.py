@@ -19,7 +19,7 @@ from linbench.tracing.operations import Op
 from linbench.tracing.replay import (
     differentiable,
     filled,
-    gradients,
+    gradient_of_sum,
     replay,
     slope_and_offset,
 )
@@ -66,7 +66,7 @@ class Term:
         return any(side.shape for step in steps if step.is_a(Op.MULTIPLY) for side in sides(step))
 
     def weights(self) -> Tensor | None:
-        """In the loss's shape."""
+        """How much each element counts, in the loss's shape. None is all alike."""
         weights = self.loss.weights()
         if self.gate is None:
             return weights
@@ -91,15 +91,14 @@ class Term:
         """The transpose of `forward`: sums values of the loss's shape into the target's layout."""
         with differentiable():
             leaf = filled(target, 0, real=True).requires_grad_()
-            (found,) = gradients([self.forward(target, leaf) * values.clone()], [leaf])
+            found = gradient_of_sum([self.forward(target, leaf) * values.clone()], leaf)
         assert found is not None
         return found
 
     def path(self, target: Node, end: Node | None = None) -> list[Node]:
         """The steps from one form of the target to a later one, by default that in the loss."""
-        return self.forms[self.forms.index(end or self.loss.target) : self.forms.index(target)][
-            ::-1
-        ]
+        latest, earliest = self.forms.index(end or self.loss.target), self.forms.index(target)
+        return self.forms[latest:earliest][::-1]
 
 
 def carrier(node: Node) -> Node | None:
@@ -120,7 +119,7 @@ def arithmetic(output: Node, *, fills: bool = False) -> list[Node]:
     return steps
 
 
-def trail(output: Node) -> list[Node]:
+def elementwise_tail(output: Node) -> list[Node]:
     """From `output` back through all that treats each element alone, to the layer before them."""
     nodes = [output]
     while rescales(nodes[-1]) or (
@@ -143,6 +142,7 @@ def rescales(node: Node) -> bool:
 
 
 def sides(step: Node) -> list[Node]:
+    """The operands that the model did not make, such as a mask or a standard deviation."""
     return [parent for parent in step.parents if parent.fixed]
 
 
@@ -179,14 +179,16 @@ def _behind_own_mask(output: Node, target: Node) -> Node | None:
 
 
 def _is_mask(node: Node) -> bool:
-    """Reading its numbers makes a GPU wait, which booleans can be spared."""
+    """Whether it holds only 0 and 1. The dtype is asked first, as reading makes a GPU wait."""
     return any(form.dtype == torch.bool for form in node.forms()) or bool(is_binary(node.tensor))
 
 
 def _alike(a: Node, b: Node) -> bool:
     """Whether they are one tensor, or the same thing computed twice."""
-    if a is b or a.shape != b.shape or a.op != b.op or len(a.parents) != len(b.parents):
-        return a is b
+    if a is b:
+        return True
+    if a.shape != b.shape or a.op != b.op or len(a.parents) != len(b.parents):
+        return False
     if a.parents:
         return all(map(_alike, a.parents, b.parents))
     return a.value is not None and b.value is not None and torch.equal(a.value, b.value)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from linbench.errors import LinbenchError
 from linbench.tracing.graph import Node
-from linbench.tracing.loss.terms import Term, arithmetic, carrier, rescales, trail
+from linbench.tracing.loss.terms import Term, arithmetic, carrier, elementwise_tail, rescales
 from linbench.tracing.operations import Op
 from linbench.tracing.remedies import PAIR, PREDICT
 
@@ -39,9 +39,11 @@ class Units:
     @classmethod
     def of(cls, term: Term) -> "Units":
         done = [n.op for n in term.source.ancestors() if n.data and n.is_a(Op.UNIT_CHANGE)]
-        *steps, layer = trail(term.output)
+        *steps, layer = elementwise_tail(term.output)
         rescalings = sum(map(rescales, steps))
-        curves = sum(step.is_a(Op.CURVE) for step in steps) + (term.loss.link == "exp")
+        curves = sum(step.is_a(Op.CURVE) for step in steps)
+        if term.loss.link == "exp":
+            curves += 1
         return cls(", ".join(done), layer.op, rescalings, _passes(term.output), curves)
 
     @classmethod
@@ -114,16 +116,18 @@ def untransformed(target: Node) -> Node:
 
 
 def passes_of(terms: list[Term]) -> int:
-    """For a step with a loss at each of its unrolled steps, those of the last."""
+    """How often the model is applied for the furthest of these predictions."""
     return max(_passes(term.output) for term in terms)
 
 
 def _passes(output: Node) -> int:
+    """The most uses of the model's last parameter on any one path from the data to `output`."""
     nodes = [node for node in output.ancestors(lambda node: node.learned) if node.data]
     used = (p for node in reversed(nodes) for p in node.parents if p.op == "parameter")
-    last, count = next(used, None), dict[Node, int]()
+    last_parameter = next(used, None)
+    uses: dict[Node, int] = {}
     for node in nodes:
-        count[node] = max((count.get(p, 0) for p in node.parents), default=0) + (
-            last in node.parents
-        )
-    return count.get(output, 0)
+        uses[node] = max((uses.get(parent, 0) for parent in node.parents), default=0)
+        if last_parameter in node.parents:
+            uses[node] += 1
+    return uses.get(output, 0)

@@ -19,7 +19,8 @@ _NEIGHBOURS = 2  # on each side, among the columns sorted by a random projection
 _MOST_PAIRS = 2**22  # of columns that are correlated with each other
 _NEAR_COPY = 0.3  # of a target's variance that a noisy copy may leave
 _BY_CHANCE = 1e-4  # the probability at which the best of many correlations is believed
-_MOST_CHANNEL_PAIRS = 2**12
+_FAR_NEARER = 4  # times less misfit: a good forecast is about as near to neighbouring steps
+_MOST_CHANNEL_PAIRS = 2**12  # whose moves are compared
 _FEWEST_MOVES = 12  # up, and as many down: then agreement by chance is negligible
 _AGREEMENT = 0.98  # of the moves, allowing for ties that rounding makes
 
@@ -53,6 +54,7 @@ def is_varied(inputs: Tensor) -> Tensor:
 
 
 def _comparable(columns: Tensor) -> Tensor:
+    """Centred and of unit length, if there are enough samples to correlate."""
     columns = columns.cpu().double().nan_to_num(0, 0, 0)
     if len(columns) < _FEWEST_CORRELATED:
         return columns
@@ -70,9 +72,12 @@ def holds_earlier_step(columns: Tensor, targets: Tensor, axis: int) -> bool:
         return least_misfit(columns, targets.movedim(axis, 1)[:, steps].flatten(1))
 
     final = misfit(slice(-1, None))
-    if misfit(slice(-1)) < min(EXACT, final / 4):
+    if misfit(slice(-1)) < min(EXACT, final / _FAR_NEARER):
         return True
-    return targets.shape[axis] > 2 and misfit(slice(-2, -1)) < min(misfit(slice(1)), final) / 4
+    if targets.shape[axis] <= 2:
+        return False
+    first, last_but_one = misfit(slice(1)), misfit(slice(-2, -1))
+    return last_but_one < min(first, final) / _FAR_NEARER
 
 
 def moves_a_step_ahead(own: Tensor, late: Tensor, targets: Tensor, axis: int) -> bool:
@@ -99,7 +104,11 @@ def moves_a_step_ahead(own: Tensor, late: Tensor, targets: Tensor, axis: int) ->
 
 
 def least_misfit(columns: Tensor, targets: Tensor) -> float:
-    """The least share of a target's variance that one column leaves; 1 if none is near a copy."""
+    """The least 1 − r² between any column and any target; 1 if none is near a copy.
+
+    Both are (samples, elements). The best of m correlations among n independent samples reaches r
+    with a probability of about m·(1 − r²)^((n − 2) / 2), which must be negligible.
+    """
     samples = len(columns)
     most = max(_MOST_PAIRS // targets.shape[1], 8)
     x, y = (

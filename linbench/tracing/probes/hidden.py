@@ -15,7 +15,14 @@ from linbench.errors import LinbenchError
 from linbench.tracing.graph import Node, between
 from linbench.tracing.probes.movement import Movement, enlarged
 from linbench.tracing.remedies import PAIR, PREDICT
-from linbench.tracing.replay import differentiable, generic, gradients, rearranged, replay, widened
+from linbench.tracing.replay import (
+    differentiable,
+    generic,
+    gradient_of_sum,
+    rearranged,
+    replay,
+    widened,
+)
 
 HIDDEN_PATCHES = (
     "The model cannot see the parts of its input that it is scored on. Nor can the baseline."
@@ -27,18 +34,16 @@ _UNSEEN_SHARE = 0.1  # of those. A dead ReLU can swallow a change now and then, 
 
 def scored_inputs(source: Node, target: Node, weights: Tensor | None) -> Tensor | None:
     """In the source's shape: its elements that the loss scores. None if it holds no target."""
-    counted = (
-        generic(target)
-        if weights is None
-        else generic(target) * (weights > 0).reshape(target.shape)
-    )
+    counted = generic(target)
+    if weights is not None:
+        counted = counted * (weights > 0).reshape(target.shape)
     root = source.origin
     if root.dtype.is_floating_point and target.descends_from(root):
         # The gradient passes through the step's own arithmetic on the data, and not the model.
         with differentiable():
             leaf = widened(root.tensor).nan_to_num().requires_grad_()
             made = replay(between([root], [target]), {root: leaf})[target]
-            (slopes,) = gradients([made * counted.clone()], [leaf])
+            slopes = gradient_of_sum([made * counted.clone()], leaf)
         return None if slopes is None else rearranged(slopes != 0, source.forms()[-2::-1])
     return (counted > 0).view(source.shape) if source.size == target.size else None
 

@@ -40,6 +40,7 @@ class Inspection:
         self._kind = kind, *(tuple(size > 1 for size in own.shape[1:]) for own in inputs)
 
     def layout(self, rows: int, is_index: list[bool]) -> SampleLayout:
+        """How the batch's rows make up samples. The arguments are those of `find_layout`."""
         known = self._memory.found.get(("layout", self._kind))
         if isinstance(known, SampleLayout) and not rows % known.rows_per_sample:
             return known
@@ -55,7 +56,7 @@ class Inspection:
         return layout
 
     def receptive_field(self, values: dict[int, Tensor], targets: Tensor) -> ReceptiveField:
-        """It holds for samples of other sizes too, unless it names single elements."""
+        """What the model can see. That holds for other sizes too, unless it names elements."""
         any_size = "field", self._kind, tuple(size > 1 for size in targets.shape[1:])
         if isinstance(known := self._memory.found.get(any_size), ReceptiveField):
             return known
@@ -76,6 +77,7 @@ class Inspection:
         return Movement(self._run, self._inputs)
 
     def _checked(self, key: Hashable, check: Callable[[], Found], usual: Found) -> Found:
+        """The remembered answer, else that of `check`, else `usual` with `failed` set."""
         found, failures = self._memory.found, self._memory.failures
         if key not in found and not self.failed and failures[self._kind] < _ATTEMPTS:
             try:

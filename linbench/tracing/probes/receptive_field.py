@@ -54,12 +54,12 @@ class ReceptiveField:
         return not self.visible and self.uncopied is None
 
     def steps_only(self) -> "ReceptiveField":
-        """For inputs that the user chose."""
+        """Without withholding any input, as is right for inputs that the user chose."""
         notes = tuple(note for note in self.notes if note != WITHHELD)
         return replace(self, visible={}, notes=notes)
 
     def inputs(self, values: dict[int, Tensor]) -> list[Tensor]:
-        """With zeros for what the model cannot see, and without an input that it never reads."""
+        """The inputs, with zeros for what the model cannot see. One that it never reads goes."""
         shown = []
         for place, own in values.items():
             if place not in self.visible:
@@ -69,12 +69,14 @@ class ReceptiveField:
         return shown or list(values.values())
 
     def weights(self, weights: Tensor | None, targets: Tensor) -> Tensor | None:
+        """The weights, with zeros for the targets that do not count. None is all ones."""
         if self.steps_axis is None and self.uncopied is None:
             return weights
         counted = self.counted(targets).float()
         return counted if weights is None else counted * weights
 
     def counted(self, targets: Tensor) -> Tensor:
+        """Which targets count, as booleans in their shape."""
         counted = torch.ones_like(targets, dtype=torch.bool)
         if self.steps_axis is not None:
             counted = _last_step(targets, self.steps_axis)

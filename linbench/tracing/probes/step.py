@@ -48,7 +48,7 @@ class RecordedModel:
         return cls(inputs, list(outputs.values()), partial(_laid_out, outputs, target))
 
     def probe(self, per_sample: list[Node], samples: int, scaling: SampleScaling | None) -> Probe:
-        """As a function of the samples' own inputs, which come scaled if the step scales them."""
+        """The model as a function of each sample's inputs, scaled as the step scales them."""
         model = replace(self, inputs=per_sample)
 
         def call(inputs: Sequence[Tensor]) -> Tensor:
@@ -104,7 +104,7 @@ class RecordedModel:
 
 
 def _indices(path: list[Node]) -> set[Node]:
-    """Whole numbers made from the data could run out of range, and masks could change a shape."""
+    """The indices and masks on the path. Changed, they could run out of range or alter a shape."""
     found = {node for node in path if node.known and not node.is_inexact}
     for node in path:
         if node.op in ("nonzero", "where") and not node.is_inexact:
@@ -115,7 +115,7 @@ def _indices(path: list[Node]) -> set[Node]:
 
 
 def _batch_statistics(path: list[Node], rows: torch.Size) -> set[Node]:
-    """Those that normalise a batch, and single numbers such as an adaptive solver's step size.
+    """The statistics that normalise a batch, and single numbers such as a solver's step size.
 
     They join the rows of a batch, but do not make it one sample.
     """
