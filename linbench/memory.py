@@ -18,7 +18,7 @@ def total_memory() -> int:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and of each above it, in versions 2 and 1."""
+    """The limits of this process's control group and of each above it, in versions 2 and 1."""
     try:
         groups = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
@@ -26,10 +26,8 @@ def _cgroup_limits() -> Iterator[int]:
     for _, controllers, name in groups:
         if controllers and "memory" not in controllers.split(","):
             continue
-        group, file = (
-            Path(name.lstrip("/")),
-            "memory.limit_in_bytes" if controllers else "memory.max",
-        )
+        group = Path(name.lstrip("/"))
+        file = "memory.limit_in_bytes" if controllers else "memory.max"
         for level in (group, *group.parents):
             with suppress(OSError, ValueError):  # not mounted here, or "max"
                 yield int((_CGROUPS / controllers / level / file).read_text())

@@ -26,9 +26,8 @@ def progress(*, show: bool) -> Iterator[Callable[[str], None]]:
             print(line, file=sys.stderr, flush=True)
             wait = _EVERY
 
-    show = show and not (
-        distributed.is_available() and distributed.is_initialized() and distributed.get_rank()
-    )
+    if distributed.is_available() and distributed.is_initialized():
+        show = show and distributed.get_rank() == 0
     thread = threading.Thread(target=report, daemon=True)
     if show:
         thread.start()

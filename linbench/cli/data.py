@@ -10,9 +10,9 @@ from linbench.errors import LinbenchError
 from linbench.storage import atomic_path, data_folder
 
 _CACHED = (
-    *("*mnist*.npz", "ETTh?.csv", "exchange_rate.txt.gz", "darcy_*.pt", "prices_paper194.csv"),
-    *("medmnist/*.npz", "forecast/*", "fields/darcy_*.pt", "finance/*", "swe/*", "baselines-v*"),
-)
+    "*mnist*.npz ETTh?.csv exchange_rate.txt.gz darcy_*.pt prices_paper194.csv "
+    "medmnist/*.npz forecast/* fields/darcy_*.pt finance/* swe/* baselines-v*"
+).split()
 
 
 def tasks(json: AsJson = False) -> None:

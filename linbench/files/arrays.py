@@ -7,9 +7,6 @@ import zlib
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from linbench.errors import LinbenchError, import_extra
 from linbench.files import selection
@@ -58,11 +55,6 @@ def parse_array_spec(spec: str) -> tuple[Path, str | None]:
     if Path(head).suffix and not set(name) & set("/\\"):
         return Path(head).expanduser(), name or None
     return Path(spec).expanduser(), None
-
-
-def read_array(path: PathLike, *, variable: str | None = None, **layout: Any) -> np.ndarray:
-    """The values alone of `read_labelled`. The options are those of `Layout`."""
-    return read_labelled(path, variable, Layout(**layout)).values
 
 
 def read_labelled(

@@ -17,11 +17,13 @@ Kind = Literal["missing", "number", "date", "text"]
 MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "none"}
 MISSING |= {"<na>", "#n/a", "#n/a n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!"}
 
+_SAMPLED_CELLS = 25  # enough to tell what most of a column is
+
 _CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿¢]|USD|EUR|GB[PXp]|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|BRL|MXN"
     r"|SEK|NOK|DKK|PLN|CZK|ZAR|kr\.?|zł|Kč|円|元)"
 )
-_DRESSED = re.compile(
+_FORMATTED = re.compile(
     rf"([-+]?) ?(?:{_CURRENCY} ?)?([-+]?)([\d.,' ]*\d[.,]?)([eEdD][-+]?\d+)?(-?) ?(%|{_CURRENCY})?"
 )
 # Thousands come in threes; the Indian lakh and crore put twos before the last three.
@@ -66,10 +68,15 @@ def kind(cell: Any) -> Kind:
     return "date" if spelling(str(cell)) else "text"
 
 
+def is_value(cell: Any) -> bool:
+    """Whether a cell is a number or a date."""
+    return kind(cell) in ("number", "date")
+
+
 def usual_kind(column: Iterable[Any]) -> Kind:
     """What most cells of a column are, judged by a spread of them; 'missing' only if all are."""
     filled = [cell for cell in column if cell != ""]
-    for sample in (filled[:: len(filled) // 25 + 1], filled):
+    for sample in (filled[:: len(filled) // _SAMPLED_CELLS + 1], filled):
         counts = collections.Counter(map(kind, sample))
         del counts["missing"]
         if counts:
@@ -90,13 +97,23 @@ def number(cell: Any, decimal: str) -> float | None:
         return math.nan
     if cell.casefold() in ("true", "false"):
         return float(cell.casefold() == "true")
+    return _formatted_number(cell, decimal)
+
+
+def _formatted_number(cell: str, decimal: str) -> float | None:
+    """A number as accounts and spreadsheets show it: '$1,234.50', '(12)', '3,5 %' or '7-'."""
     bracketed = cell.startswith("(") and cell.endswith(")")
-    dressed = _DRESSED.fullmatch((cell[1:-1].strip() if bracketed else cell).replace("–", "-"))
-    if not dressed or not (digits := _DIGITS[decimal].fullmatch(dressed[3])):
+    text = cell[1:-1].strip() if bracketed else cell
+    if not (match := _FORMATTED.fullmatch(text.replace("–", "-"))):
         return None
-    signs = "-" * bracketed + dressed[1] + dressed[2] + dressed[5]
-    if len(signs) > 1:
+    sign_before, sign_within, written, power, sign_after, unit = match.groups()
+    signs = sign_before + sign_within + sign_after
+    if bracketed:
+        signs += "-"
+    if len(signs) > 1 or not (digits := _DIGITS[decimal].fullmatch(written)):
         return None
-    whole = re.sub(r"\D", "", digits[1])
-    exponent = int((dressed[4] or "e0")[1:]) - 2 * (dressed[6] == "%")
-    return float(f"{signs}0{whole}.{digits[2] or 0}e{exponent}")
+    whole, fraction = re.sub(r"\D", "", digits[1]), digits[2] or "0"
+    exponent = int(power[1:]) if power else 0
+    if unit == "%":
+        exponent -= 2
+    return float(f"{signs}0{whole}.{fraction}e{exponent}")

@@ -52,7 +52,7 @@ def with_missing(data: Labelled, codes: Sequence[float]) -> Labelled:
 
 
 def _usual_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Iterator[float]:
-    """Those that are further from the other values of their cells than these are from each other.
+    """The usual codes that lie further outside their cells' other values than those are spread.
 
     Args:
         low, high: The least and the greatest value of each cell.
@@ -92,7 +92,7 @@ def _frequent_outliers(values: np.ndarray) -> Iterator[float]:
 
 
 def _is_round(value: float) -> bool:
-    """Codes are round, as -200 is. A peak that overlapping windows repeat seldom is."""
+    """Whether it has two decimals at most, as codes do. A peak that windows repeat seldom does."""
     return len(f"{value:.7g}".partition(".")[2]) <= 2
 
 

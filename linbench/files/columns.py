@@ -95,7 +95,8 @@ def from_frame(
     names = dict(enumerate(map(str, frame.columns)))
     data = _gather(source, names, read, layout, wanted, index)
     # Falling years are a sign of newest first. Row numbers that fall to 0 were turned on purpose.
-    if layout.series and data.times is None and not index and 0 != values[-1] < values[0]:
+    unlabelled = layout.series and data.times is None and not index
+    if unlabelled and values[-1] < values[0] and values[-1] != 0:
         warn_of_unchecked_order(source, ["its index of falling numbers, which has no name"])
     return _oriented(data, layout)
 

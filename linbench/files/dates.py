@@ -61,7 +61,8 @@ def parse(written: np.ndarray, source: str) -> np.ndarray | None:
     order, certain = _likeliest_order(found)
     unread = text[np.isnat(found[order])]
     mistyped = sum(cells.kind(cell) != "missing" for cell in unread)
-    if order == "no year" or not few_are_unreadable(mistyped, len(text)) or 2 * fewest > len(text):
+    mostly_unread = 2 * fewest > len(text)
+    if order == "no year" or mostly_unread or not few_are_unreadable(mistyped, len(text)):
         return None
     if not certain:
         row = np.argmin(np.isnat(found[order]))

@@ -13,6 +13,7 @@ from linbench.files import cells
 from linbench.files.names import INDEX_NAMES, SUMMARY_NAMES
 from linbench.files.sheets import COMMENT_MARKS, Row
 
+MOST_HEADER_ROWS = 3  # of text: names, units and how each was measured, as data loggers write them
 _SAMPLED_ROWS = 200  # enough to tell what most rows look like
 
 
@@ -100,7 +101,7 @@ def data_extent(source: str, rows: list[Row]) -> tuple[int, int]:
     """The `start` and `stop` for which `rows[start:stop]` is the data."""
     no_data = LinbenchError(f"{source} holds no rows of numbers. Check that it is the right file.")
     sampled = rows[:: len(rows) // _SAMPLED_ROWS + 1]
-    valued = [row for row in sampled if not is_comment(row) and _has_a_value(row)]
+    valued = [row for row in sampled if not is_comment(row) and row.has_a_value()]
     if not valued:
         raise no_data
     pattern = Pattern.of(valued[len(valued) // 2 :])  # the later half is past any title
@@ -140,17 +141,17 @@ def _is_footer(row: Row, pattern: Pattern) -> bool:
         return True
     if _is_data(row, pattern):
         return False
-    values = sum(cells.kind(cell) in ("number", "date") for cell in row.cells)
+    values = sum(map(cells.is_value, row.cells))
     return 2 * values < len(pattern.value_columns)
 
 
 def second_table(rows: list[Row], start: int, stop: int) -> int | None:
     """Where the data gives way to a new title or header. A header that only repeats is not new."""
-    known = [row.cells for row in rows[max(start - 3, 0) : start]]
+    known = [row.cells for row in rows[max(start - MOST_HEADER_ROWS, 0) : start]]
 
     def is_text(row: Row) -> bool:
         return (
-            not _has_a_value(row) and "text" in map(cells.kind, row.cells) and not is_comment(row)
+            not row.has_a_value() and "text" in map(cells.kind, row.cells) and not is_comment(row)
         )
 
     def is_header(row: Row) -> bool:  # not a label beside missing values
@@ -177,8 +178,3 @@ def is_comment(row: Row) -> bool:
 def filled(row: Row) -> list[Any]:
     """The cells that are not empty."""
     return [cell for cell in row.cells if cell != ""]
-
-
-def _has_a_value(row: Row) -> bool:
-    # From the right, since dates stand on the left and take longer to recognise.
-    return any(cells.kind(cell) in ("number", "date") for cell in reversed(row.cells))

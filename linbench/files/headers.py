@@ -8,12 +8,14 @@ import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.files import cells
+from linbench.files.extent import MOST_HEADER_ROWS
 from linbench.files.names import INDEX_NAMES
 from linbench.files.sheets import COMMENT_MARKS, Row
 from linbench.files.tables import Table
 
 MOST_ROWS = 4  # of numbers, in a header that is found unasked
-_MOST_ROWS_OF_TEXT = 3  # names, units and how each was measured, as data loggers write them
+_FAR = 10  # times a column's range: no measurement lies so far outside the others
+_FEWEST_ORDERED_STEPS = 7  # chance puts eight numbers in order once in 20,000 rows
 
 # A cell in a row of units: anything in brackets or with a sign that names seldom have, or a symbol.
 _UNIT = re.compile(
@@ -40,7 +42,8 @@ def take_header(
     written = [row for row in table.above if 2 * sum(c != "" for c in row.cells) > width - 1]
     if header is None or header is True:
         count, doubt = _rows_of_numbers(table, bool(written), numbers)
-        count = max(count, bool(header))
+        if header:
+            count = max(count, 1)
         if doubt and not count:
             warnings.warn(
                 f"{table.source}, line {table.lines[0]} looks like a header, but is read as a "
@@ -96,7 +99,7 @@ def _row_of_names(written: list[Row], asked: Collection[str]) -> Row:
         all_differ = len(set(headings)) == len(headings)
         return names_asked, is_no_units, all_differ, row.line
 
-    return max(written[-_MOST_ROWS_OF_TEXT:], key=merit)
+    return max(written[-MOST_HEADER_ROWS:], key=merit)
 
 
 def _names_in_comment(table: Table) -> list[str]:
@@ -147,14 +150,19 @@ def is_ordered(row: np.ndarray) -> bool:
 def stands_apart(row: np.ndarray, others: np.ndarray) -> bool:
     """Whether most of a row is far from anything else in its column."""
     low, high = np.fmin.reduce(others), np.fmax.reduce(others)
-    apart = np.maximum(low - row, row - high) > 10 * (high - low)
+    apart = np.maximum(low - row, row - high) > _FAR * (high - low)
     return 2 * apart.sum() > len(row)
 
 
 def _may_be_header(values: np.ndarray, named: bool) -> bool:
-    def is_axis(row: np.ndarray) -> bool:  # too regular to be chance
+    """Whether the first row is unlike the others. `named` if a row of text stands above it."""
+
+    def is_axis(row: np.ndarray) -> bool:
+        """Whether it is too regular to be chance."""
+        if not is_ordered(row):
+            return False
         steps = np.diff(row[~np.isnan(row)])
-        return is_ordered(row) and (len(steps) >= 7 or (not named and np.allclose(steps, steps[0])))
+        return len(steps) >= _FEWEST_ORDERED_STEPS or (not named and np.allclose(steps, steps[0]))
 
     if is_axis(values[0]) and 2 * sum(map(is_axis, values[1:])) < len(values) - 1:
         return True

@@ -24,12 +24,15 @@ def image_arrays(folder: Path, stack: ExitStack) -> Arrays:
     deep = [mode.startswith(("I", "F")) for mode in modes]
     for file, size, depth in zip(files, sizes, deep, strict=True):
         if (size, depth) != (sizes[0], deep[0]):
+            bits = "over 8" if depth else "8"
             raise LinbenchError(
-                f"{file} has {size[0]} × {size[1]} pixels of {'over ' * depth}8 bits, unlike "
+                f"{file} has {size[0]} × {size[1]} pixels of {bits} bits, unlike "
                 f"{files[0].name}. Give all images one size and depth."
             )
     colour = any(Image.getmodebase(mode) != "L" for mode in modes)
-    shape = (len(files), *[3] * colour, *sizes[0][::-1])
+    width, height = sizes[0]
+    shape = (len(files), 3, height, width) if colour else (len(files), height, width)
+    dims = ("image", "channel", "y", "x") if colour else ("image", "y", "x")
 
     def load() -> np.ndarray:
         values = np.empty(shape, np.float32)
@@ -43,7 +46,6 @@ def image_arrays(folder: Path, stack: ExitStack) -> Arrays:
         return values if deep[0] else np.divide(values, 255, out=values)
 
     names = np.array([file.relative_to(folder).with_suffix("").as_posix() for file in files])
-    dims = ("image", *["channel"] * colour, "y", "x")
     yield "", Stored(shape, 4, load, dims, {"image": names}.get)
 
 

@@ -94,7 +94,8 @@ class Labelled:
     @property
     def columns(self) -> Mapping[int, str]:
         """`names`, which are empty if the file gives none."""
-        return self.names or dict.fromkeys(range((*self.values.shape, 1)[1]), "")
+        width = self.values.shape[1] if self.values.ndim > 1 else 1
+        return self.names or dict.fromkeys(range(width), "")
 
     def where(self, sample: int) -> str:
         """A sample's place, for a message."""

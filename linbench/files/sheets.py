@@ -34,6 +34,11 @@ class Row(NamedTuple):
     line: int
     cells: list[Any]
 
+    def has_a_value(self) -> bool:
+        """Whether any cell is a number or a date."""
+        # From the right, since dates stand on the left and take longer to recognise.
+        return any(map(cells.is_value, reversed(self.cells)))
+
 
 class SeveralSheetsError(LinbenchError):
     """A workbook has several tables, and none was named."""
@@ -141,7 +146,7 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
             "as an ordinary Excel workbook (.xlsx), or as CSV."
         )
     filled = [name for name, rows in sheets.items() if rows]
-    tables = [name for name in filled if any(_values(row) for row in sheets[name])] or filled
+    tables = [name for name in filled if any(map(Row.has_a_value, sheets[name]))] or filled
     if not sheets or len(tables) > 1:
         several = SeveralSheetsError(
             f"{path} has the sheets {book.sheetnames}. Name one: sheet= for prices, or "
@@ -155,16 +160,18 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
 
 
 def _workbook_cell(cell: Any) -> Any:
-    return "" if cell is None else cells.clean(cell) if isinstance(cell, str) else cell
+    if cell is None:
+        return ""
+    return cells.clean(cell) if isinstance(cell, str) else cell
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """By its byte-order mark, else as `encoding`, else as UTF-16, UTF-8 or Windows-1252."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise LinbenchError(f"{path} is an old or locked Excel file. Save it as plain xlsx or CSV.")
     known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if known is None and abs(even - odd) > len(data[:2000]) / 4:
-        known = "utf-16-be" if even > odd else "utf-16-le"
+    if known is None:
+        known = _unmarked_utf_16(data)
     guessed = False
     try:
         text = data.decode(known or "utf-8")
@@ -192,6 +199,15 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
             stacklevel=2,
         )
     return text
+
+
+def _unmarked_utf_16(data: bytes) -> str | None:
+    """Digits and Latin letters in UTF-16 have a zero in every other byte."""
+    head = data[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) <= len(head) / 4:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -251,10 +267,6 @@ def _is_spaced(path: Path, text: str) -> bool:
             stacklevel=2,
         )
     return bool(parted)
-
-
-def _values(row: Row) -> int:
-    return sum(cells.kind(cell) in ("number", "date") for cell in row.cells)
 
 
 def _delimiter(text: str, decimal: str | None) -> str:

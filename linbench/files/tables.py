@@ -14,13 +14,15 @@ import numpy as np
 
 from linbench.errors import LinbenchError
 from linbench.files import cells
-from linbench.files.extent import data_extent, filled, is_comment, second_table
+from linbench.files.extent import MOST_HEADER_ROWS, data_extent, filled, is_comment, second_table
 from linbench.files.messages import listed, shorten
 from linbench.files.sheets import Row, read_rows
 from linbench.storage import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_EARLIEST_YYYYMMDD = 1800_00_00  # smaller whole numbers in an index only count its rows
 
 
 @dataclasses.dataclass
@@ -148,7 +150,7 @@ def find_table(source: str, rows: list[Row], delimiter: str | None, decimal: str
         start, stop = data_extent(source, rows)
     above, body, notes = rows[:start], list[Row](), rows[stop:]
     for row in rows[start:stop]:
-        repeats_header = any(row.cells == each.cells for each in above[-3:])
+        repeats_header = any(row.cells == each.cells for each in above[-MOST_HEADER_ROWS:])
         if repeats_header or is_comment(row):
             notes.append(row)
         else:
@@ -173,7 +175,7 @@ def _without_empty_columns(above: list[Row], body: list[Row]) -> tuple[list[Row]
     for place, row in enumerate(body):
         grid[place, : len(row.cells)] = row.cells
     used = (grid != "").any(axis=0)
-    for row in above[-3:]:
+    for row in above[-MOST_HEADER_ROWS:]:
         if len(filled(row)) > 1:
             used[[i for i, cell in enumerate(row.cells[:width]) if cell != ""]] = True
 
@@ -204,7 +206,7 @@ def frame_table(frame: "pd.DataFrame", decimal: str | None) -> Table:
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
     labels = index.to_frame()
-    if index.name is None and index.dtype.kind in "iu" and index.max() < 18e6:  # not YYYYMMDD
+    if index.name is None and index.dtype.kind in "iu" and index.max() < _EARLIEST_YYYYMMDD:
         labels = labels.iloc[:, :0]
     grid = np.hstack([part.astype(object).where(part.notna(), "") for part in (labels, frame)])
     for column in np.flatnonzero([kind.kind == "O" for kind in (*labels.dtypes, *frame.dtypes)]):

@@ -12,7 +12,8 @@ import zarr
 from PIL import Image
 
 from linbench.errors import LinbenchError
-from linbench.files.arrays import parse_array_spec, read_array, read_labelled
+from linbench.files.arrays import parse_array_spec, read_labelled
+from tests.files.support import read_array
 from tests.processes import python
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -205,7 +206,7 @@ def test_a_name_follows_the_last_colon_that_is_not_part_of_the_path():
 
 def test_the_readers_do_not_import_torch():
     WRITERS["group.h5"]("a.h5"), FRAME.to_csv("a.csv")
-    code = "import sys; from linbench.files.arrays import read_array as r; r('a.h5'); r('a.csv')"
+    code = "import sys; from linbench.files.arrays import read_labelled as r; r('a.h5'); r('a.csv')"
     assert python("-c", f"{code}; print('torch' in sys.modules)").stdout.strip() == "False"
 
 

@@ -15,9 +15,10 @@ import scipy.sparse
 import xarray as xr
 
 from linbench.errors import LinbenchError
-from linbench.files.arrays import read_array, read_labelled
+from linbench.files.arrays import read_labelled
 from linbench.files.codes import with_missing
 from linbench.files.labelled import Labelled, Layout
+from tests.files.support import read_array
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 from linbench.errors import LinbenchError
-from linbench.files.arrays import read_array, read_labelled
+from linbench.files.arrays import read_labelled
 from linbench.files.labelled import Layout
+from tests.files.support import read_array
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -1,7 +1,6 @@
 """Fit the optimal linear map to a user's own files."""
 
 import enum
-import itertools
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +15,7 @@ _FILE = (
     "'FILE:*/u' takes one from each group as trajectories."
 )
 _COLUMNS = "By name, or by number from 1. Repeat the option, or use commas."
+_FORECAST_HOLDOUT = 0.2
 
 
 class Form(enum.StrEnum):
@@ -40,7 +40,7 @@ def fit(
     rank: Annotated[int | None, Option(help="By default, all that the data supports.")] = None,
     form: Annotated[
         Form | None,
-        Option(help="auto tries every form of map. It is the default for a forecast."),
+        Option(help="auto searches the forms of map. It is the default for a forecast."),
     ] = None,
     ridge: Annotated[
         str | None,
@@ -93,7 +93,7 @@ def fit(
         bool, Option("--overwrite", help="Let --plot and --save replace files.")
     ] = False,
     memory_gb: Annotated[
-        float | None, Option(help="By default half of the machine's memory.")
+        float | None, Option(help="By default half of what this process may use.")
     ] = None,
     sample_dim: Annotated[
         str | None, Option(help="The axis of the samples, by name or by number from 0.")
@@ -117,7 +117,8 @@ def fit(
 ) -> None:
     """Fit the optimal linear map to your own data, or forecast it, and print the error."""
     forecast = lookback is not None
-    holdout = (0.2 if forecast else 0.0) if holdout is None else holdout
+    if holdout is None:
+        holdout = _FORECAST_HOLDOUT if forecast else 0.0
     form = form or (Form.AUTO if forecast and ridge is None else Form.DENSE)
     for wrong, message in (
         (not 0 <= holdout < 1, f"--holdout is {holdout}. Pass a fraction from 0 to below 1."),
@@ -174,9 +175,9 @@ def fit(
     else:
         data = splitting.as_windows(x, y, lookback, horizon, holdout, by, memory_gb)
 
-    ahead = None
+    windows = None
     if rollout and lookback:
-        ahead = rolling.held_out_rollouts(x, lookback, rollout, holdout, by)
+        windows = rolling.held_out_rollouts(x, lookback, rollout, holdout, by)
 
     options: dict[str, Any] = {"form": form.value, "mask": data.train.mask}
     if form == Form.DENSE:
@@ -190,7 +191,7 @@ def fit(
         **options,
     )
     result = summary.Summary.of(baseline, data)
-    rolled = None if ahead is None else rolling.Rolled.of(baseline, ahead)
+    rolled = None if windows is None else rolling.RolloutErrors.of(baseline, windows)
     if save:
         baseline.save(save)
     if forecast:
@@ -212,6 +213,9 @@ def _ridge(text: str) -> Any:
 
 
 def _unused_name(stem: str) -> Path:
-    """In the current folder, and never that of a file that exists."""
-    names = (Path(f"{stem}-forecast{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
-    return next(name for name in names if not name.exists())
+    """A name for the plot in the current folder, which no file has yet."""
+    path, number = Path(f"{stem}-forecast.png"), 1
+    while path.exists():
+        number += 1
+        path = Path(f"{stem}-forecast-{number}.png")
+    return path

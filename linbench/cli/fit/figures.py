@@ -6,13 +6,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from linbench import plots
-from linbench.cli.fit.rolling import Rolled
+from linbench.cli.fit.rolling import RolloutErrors
 from linbench.cli.fit.summary import MAP, Summary
 
 _STYLES = {MAP: ("C0", "-"), "persistence": ("C1", "--"), "training mean": ("0.45", ":")}
 
 
-def draw(summary: Summary, rolled: Rolled | None = None) -> Figure:
+def draw(summary: Summary, rolled: RolloutErrors | None = None) -> Figure:
     """For a forecast, its error by lead time beside an example. Otherwise, the error by rank."""
     if not summary.data.forecast:
         return plots.error_by_rank(summary.curves)
@@ -42,7 +42,7 @@ def _error_by_lead(axes: Axes, summary: Summary) -> None:
     axes.set_ylim(bottom=0)
 
 
-def _rollout(axes: Axes, rolled: Rolled) -> None:
+def _rollout(axes: Axes, rolled: RolloutErrors) -> None:
     for name, errors in rolled.errors.items():
         colour, line = _STYLES[name]
         axes.plot(np.arange(1, len(errors) + 1), errors, line, color=colour)

@@ -20,7 +20,7 @@ _MOST_NUMBERS = 2**23  # in the rollouts. Beyond that, only evenly spaced starts
 _SHOWN_LEADS = 8
 
 
-class Ahead(NamedTuple):
+class RolloutWindows(NamedTuple):
     """Held-out histories, the steps that follow each, and which of those values were measured."""
 
     history: Tensor
@@ -31,7 +31,8 @@ class Ahead(NamedTuple):
 
 def held_out_rollouts(
     series: Labelled, lookback: int, steps: int, fraction: float, by: SplitBy
-) -> Ahead:
+) -> RolloutWindows:
+    """The windows that lie within one trajectory, and whose future is held out."""
     runs, span = series.run_numbers, lookback + steps
     training = owners(runs, [fraction], by) == 0
     first = np.arange(len(runs) - span + 1)
@@ -46,7 +47,7 @@ def held_out_rollouts(
     rows = first[:, None] + np.arange(span)
     windows = torch.from_numpy(values[rows].astype(float))
     counted = np.ones(windows.shape, bool) if measured is None else measured[rows]
-    return Ahead(
+    return RolloutWindows(
         windows[:, :lookback],
         windows[:, lookback:],
         torch.from_numpy(counted[:, lookback:]),
@@ -55,7 +56,7 @@ def held_out_rollouts(
 
 
 @dataclasses.dataclass(frozen=True)
-class Rolled:
+class RolloutErrors:
     """The MSE at each lead time, of the map and of two plain guesses."""
 
     starts: int
@@ -63,24 +64,21 @@ class Rolled:
     diverged_at: int | None
 
     @classmethod
-    def of(cls, baseline: LinearBaseline, ahead: Ahead) -> Self:
-        """Of a forecast of several steps, only the first is fed back."""
-        history, future, measured, mean = ahead
+    def of(cls, baseline: LinearBaseline, windows: RolloutWindows) -> Self:
+        """Unroll the map from each history. Only the first step of each forecast is fed back."""
+        history, future, measured, mean = windows
 
         def step(past: Tensor) -> Tensor:
             return baseline(past).reshape(len(past), -1, *past.shape[2:])[:, 0]
 
-        def by_lead(values: Tensor) -> Tensor:
-            return values.transpose(0, 1).flatten(1).sum(dim=1)
+        def mse_by_lead(guess: Tensor) -> np.ndarray:
+            squares = (guess - future).square().where(measured, 0)
+            others = [axis for axis in range(future.ndim) if axis != 1]
+            return (squares.sum(dim=others) / measured.sum(dim=others)).numpy()
 
         rolled = unroll(step, history, future.shape[1], scale_of(history, future))
         guesses = {MAP: rolled, "persistence": history[:, -1:], "training mean": mean}
-        errors = {
-            name: (
-                by_lead((guess - future).square().where(measured, 0)) / by_lead(measured)
-            ).numpy()
-            for name, guess in guesses.items()
-        }
+        errors = {name: mse_by_lead(guess) for name, guess in guesses.items()}
         wild = errors[MAP] > DIVERGED**2 * float(future.square().mean())
         return cls(len(history), errors, int(wild.argmax()) + 1 if wild.any() else None)
 

@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Data:
+class Splits:
     """What is fitted and what is scored.
 
     Attributes:
@@ -52,7 +52,7 @@ class Data:
         return self.last_past is not None
 
 
-def as_pairs(x: Labelled, y: Labelled, fraction: float, shuffle: bool, by: SplitBy) -> Data:
+def as_pairs(x: Labelled, y: Labelled, fraction: float, shuffle: bool, by: SplitBy) -> Splits:
     """Each sample is a pair. The last are held out, of each trajectory if there are several."""
     count = len(x.values)
     kept = count - held_out_count(count, fraction)
@@ -75,7 +75,7 @@ def as_pairs(x: Labelled, y: Labelled, fraction: float, shuffle: bool, by: Split
     fitted, held_out = part(train), part(held) if fraction else None
     _require_targets(held_out, y)
     guesses = {"training mean": fitted.targets.mean(axis=0, dtype=float)}
-    return Data(fitted, held_out, guesses, _columns(x, y))
+    return Splits(fitted, held_out, guesses, _columns(x, y))
 
 
 def as_windows(
@@ -86,7 +86,7 @@ def as_windows(
     fraction: float,
     by: SplitBy,
     memory_gb: float | None,
-) -> Data:
+) -> Splits:
     """The last `lookback` steps of `x` are paired with the next `horizon` steps of `y`."""
     runs = x.run_numbers
     fractions = {"held-out": fraction} if fraction else {}
@@ -115,7 +115,7 @@ def as_windows(
     _require_targets(held_out, y)
     last_past = y.values[scored[-1] : scored[-1] + lookback]
     timed = x.times is not None or y.times is not None
-    return Data(part(starts["train"]), held_out, guesses, _columns(x, y), last_past, timed)
+    return Splits(part(starts["train"]), held_out, guesses, _columns(x, y), last_past, timed)
 
 
 def require_room_for_windows(count: int, size: int, memory_gb: float | None) -> None:
@@ -143,7 +143,10 @@ def _columns(x: Labelled, y: Labelled) -> tuple[list[str], list[str]]:
 
 
 def _latest_last(starts: np.ndarray, runs: np.ndarray) -> np.ndarray:
-    """The last training windows choose the form, so they should be the latest of each series."""
+    """Sort windows by how far along their series they are.
+
+    The last training windows choose the form, so they should be the latest of each series.
+    """
     own = runs[starts]
     first, stop = np.searchsorted(own, own, "left"), np.searchsorted(own, own, "right")
     return starts[np.argsort((np.arange(len(own)) - first) / (stop - first), kind="stable")]

@@ -8,16 +8,19 @@ import numpy as np
 import torch
 
 from linbench.baseline import LinearBaseline, chunks
-from linbench.cli.fit.splitting import Data, Part
+from linbench.cli.fit.splitting import Part, Splits
 from linbench.files.messages import listed
 from linbench.metrics.errors import relative_l2, tally
 
 MAP = "linear map"
 
+_MOST_RANKS_IN_FULL, _SPACED_RANKS = 30, 16  # a longer table shows only so many, on a log scale
+_ROUNDING = 1e-6  # errors that differ by a smaller share are equal
+
 
 @dataclasses.dataclass(frozen=True)
 class Errors:
-    """Over the targets that count.
+    """The errors of one predictor, over the targets that count.
 
     Attributes:
         relative_l2: The mean over samples of ‖error‖ / ‖target‖, without targets that are 0.
@@ -31,7 +34,8 @@ class Errors:
 
     @classmethod
     def of(cls, predict: Callable[[slice], np.ndarray], part: Part) -> Self:
-        steps = (*part.targets.shape, 1)[1]
+        """The errors on `part`, where `predict` gives the predictions for a slice of it."""
+        steps = part.targets.shape[1] if part.targets.ndim > 1 else 1
         counted = np.broadcast_to(True, part.targets.shape) if part.mask is None else part.mask
         errors, powers = [], []
         for chunk in chunks(len(part.targets), max(part.inputs[0].size, part.targets[0].size)):
@@ -56,12 +60,12 @@ class Summary:
     """A fitted map, its MSE by rank on each part, and its errors beside those of plain guesses."""
 
     baseline: LinearBaseline
-    data: Data
+    data: Splits
     curves: dict[str, np.ndarray]
     errors: dict[str, Errors]
 
     @classmethod
-    def of(cls, baseline: LinearBaseline, data: Data) -> Self:
+    def of(cls, baseline: LinearBaseline, data: Splits) -> Self:
         curves, errors = {"train": _curve(baseline, data.train, training=True)}, {}
         part = data.held_out or data.train
         if data.held_out:
@@ -132,8 +136,10 @@ class Summary:
     def _by_rank(self) -> list[str]:
         rank, curves = self.baseline.rank, self.curves
         lines = ["Rank" + "".join(f"{name + ' MSE':>14}" for name in curves)]
-        spaced = np.geomspace(1, max(rank, 1), 16).round().astype(int).tolist()
-        for row in range(rank + 1) if rank <= 30 else sorted({0, *spaced}):
+        shown = list(range(rank + 1))
+        if rank > _MOST_RANKS_IN_FULL:
+            shown = sorted({0, *np.geomspace(1, rank, _SPACED_RANKS).round().astype(int).tolist()})
+        for row in shown:
             lines.append(f"{row:4}" + "".join(f"{curve[row]:14.6e}" for curve in curves.values()))
         if not self.baseline.unique and not self.baseline.forms:
             lines.append("Another map of this rank is just as good: two directions tie at the cut.")
@@ -149,7 +155,7 @@ class Summary:
             f"The forms were compared on held-out parts of the training {self._samples}:",
             *(f"{mse:14.6e}  {form}" for form, mse in forms.items()),
         ]
-        if forms.get(self.baseline.form, 0) > min(forms.values()) * (1 + 1e-6):
+        if forms.get(self.baseline.form, 0) > min(forms.values()) * (1 + _ROUNDING):
             lines.append("A form with a lower error was passed over, as its lead is within chance.")
         return lines
 
@@ -161,7 +167,7 @@ class Summary:
             relative = "" if errors.relative_l2 is None else f"{errors.relative_l2:14.4g}"
             lines.append(f"{name:14}{errors.mse:14.6e}{errors.mae:14.6e}{relative}")
         best = min(self.errors, key=lambda name: self.errors[name].mse)
-        if self.errors[best].mse < self.errors[MAP].mse * (1 - 1e-6):
+        if self.errors[best].mse < self.errors[MAP].mse * (1 - _ROUNDING):
             lines.append(f"{best.capitalize()} does better than the map, so it is the one to beat.")
         return lines
 
