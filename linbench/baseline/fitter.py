@@ -122,7 +122,7 @@ class BaselineFitter:
         train, val = self._train, self._val
         if in_turn is not None:
             train, val = train.gathered(in_turn), val.gathered(in_turn)
-        with _plain_torch(), progress(show=self.options.verbose) as on_progress:
+        with _plain_torch(), _shared_cores(), progress(show=self.options.verbose) as on_progress:
             exact = None
             if train.sums is not None:
                 exact = self._exact(train.sums, train.fixed_weights, rank, not self._map_only)
@@ -308,3 +308,18 @@ def _plain_torch() -> Iterator[None]:
     on_cpu = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), on_cpu:
         yield
+
+
+@contextmanager
+def _shared_cores() -> Iterator[None]:
+    """Give torch half its threads.
+
+    A solve alternates between NumPy and torch. Each has a thread for every core, and those of the
+    idle one keep spinning, so at full strength they slow each other down severalfold.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(threads // 2, 1))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
