@@ -1,7 +1,7 @@
 """How often the gap's interval is right: python benchmarks/interval_coverage.py [--quick]
 
 Each trial draws the errors of two equally good maps, so the true gap is 0. The last column repeats
-the trial with the model's errors halved. The table is the one in docs/gap.md.
+the trial with the model's errors halved. The table is the one in docs/verdicts.md.
 """
 
 import argparse

@@ -44,14 +44,16 @@ def fit(
             forms, at `rank` or lower, and blends those that do best on held-out samples.
         val: the samples that choose the form: inputs, (inputs, targets) or (inputs, targets,
             mask). Without it, samples are held out in turn, and all are then fitted.
-        ridge: added to the diagonal of the inputs' second moment. The default, 0, gives the exact
-            optimum on the training pairs; "auto" estimates the best value for held-out data.
-            A number implies the dense form.
+        ridge: added to the diagonal of the inputs' second moment. 0 gives the exact optimum on the
+            training pairs, and "auto" estimates the best value for held-out data. The default is
+            0 for the dense form, and else "auto". A number implies the dense form.
         weights: the weight of each output in the loss; broadcast to one target.
         mask: false for the target elements that do not count; broadcast to all the targets.
         precision: "float32" halves the time to accumulate many samples, and drops directions
-            that hold under about 1e-5 of a feature's variance.
-        memory_gb: the budget; by default `LINBENCH_MEMORY_GB`, or half the machine's memory.
+            that hold under about 1e-5 of a feature's variance. It applies to the dense form
+            without a mask.
+        memory_gb: the budget; by default `LINBENCH_MEMORY_GB`, or half of the memory that the
+            machine, container or SLURM job allows.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(100, 2)) @ np.ones((2, 5))

@@ -40,7 +40,7 @@ class FitOptions:
         Budget(memory_gb)
         if form not in ("auto", "dense"):
             raise LinbenchError(
-                f"The form is {form!r}. Pass 'auto' for the best of the forms, or 'dense' for "
+                f"The form is {form!r}. Pass 'auto' for a blend of the forms, or 'dense' for "
                 "the paper's map alone."
             )
         if operator is None and task is None and noise_std is None:

@@ -44,13 +44,13 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     """Compares a model with the optimal linear map of its rank, on every validation and test.
 
     It watches the steps that the Trainer runs anyway, and finds the input, prediction, target and
-    rank in them. It logs `linbench/val_model_mse`, `val_baseline_mse`, `val_dense_mse`,
-    `val_gap` and `val_difference` (`test_` likewise), `linbench/train_floor_mse` and
-    `linbench/rank`, and each side's MAE and relative L2 error. If the model wins the last
-    validation of a fit, or a later one, it also logs `val_nonlinear_gap`.
+    rank in them. It logs `linbench/rank`, `linbench/val_model_mse`, `val_baseline_mse`, `val_gap`
+    and `val_difference` (`test_` likewise), and each side's MAE and relative L2 error. Where the
+    dense map is at hand, it logs `val_dense_mse` and `train_floor_mse`. If the model wins the last
+    validation of a fit, or a later one, it logs `val_nonlinear_gap`.
 
     Args:
-        form: "auto" compares with the best of several linear forms, such as a convolution.
+        form: "auto" compares with a blend of the best linear forms, such as a convolution.
             "dense" is the paper's map alone, which a numeric `ridge` implies.
         rank: Instead of measuring the model's.
         pair: `pair(batch)` gives (inputs, targets), instead of finding them in the step.

@@ -12,6 +12,7 @@ Frames are evenly spaced, or come in clumps, and so break that rule.
 
 import numpy as np
 
+from linbench.baseline import as_samples
 from linbench.comparison.observation import Observation
 
 TRAINING_ROWS, HELD_OUT_ROWS = 4096, 256  # at least so many are kept, if there are so many
@@ -46,8 +47,8 @@ class InputSample:
         chosen = self._rng.random(len(seen.inputs)) < self._share
         if seen.weights is not None:
             chosen &= seen.weights.reshape(len(chosen), -1).any(dim=1).cpu().numpy()
-        rows = seen.inputs.detach().reshape(len(chosen), -1)[:, self._columns]
-        self._parts.append(rows.cpu().double().numpy()[chosen])
+        rows = as_samples(seen.inputs, "inputs").rows
+        self._parts.append(rows[np.ix_(chosen, self._columns)].astype(np.float64))
         self._count += int(chosen.sum())
         while self._count >= 2 * self._limit:
             kept = self.rows()[self._rng.permutation(self._count)[: self._count // 2]]

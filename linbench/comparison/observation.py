@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,7 +68,11 @@ class Observation:
         return replace(self, probe=None)
 
     def rows(self, chosen: slice | Tensor) -> "Observation":
-        return self._changed(lambda values: values[chosen])
+        """Views for a slice. Copies for indices, or for a mask with one entry for each sample."""
+        if isinstance(chosen, slice):
+            return self._changed(lambda values: values[chosen])
+        indices = chosen.nonzero()[:, 0] if chosen.dtype == torch.bool else chosen
+        return self._changed(lambda values: values.index_select(0, indices.to(values.device)))
 
     def grouped(self, rows_per_sample: int) -> "Observation":
         """With each run of so many rows as one sample."""
@@ -152,7 +157,7 @@ class Observation:
     def _sound(self) -> Tensor | None:
         """Which samples are finite; None if all are."""
         data = [self.inputs] if self.targets is self.inputs else [self.inputs, self.targets]
-        if all(math.isfinite(tensor.sum()) for tensor in data):
+        if all(map(_surely_finite, data)):
             return None
         sides = [tensor.reshape(len(tensor), -1).isfinite().all(dim=1).cpu() for tensor in data]
         sound = sides[0] & sides[-1]
@@ -207,6 +212,13 @@ def checked_pair(inputs: Tensor, targets: Tensor) -> Observation:
     if inputs.is_complex() or targets.is_complex() or inputs.shape[:1] != targets.shape[:1]:
         as_pair(inputs, targets)  # which words the refusal
     return Observation(inputs, inputs if _same_memory(inputs, targets) else targets)
+
+
+def _surely_finite(values: Tensor) -> bool:
+    """A quick test, which huge values may fail too. Torch would wake its threads for it."""
+    if values.is_cpu and values.dtype in (torch.float32, torch.float64):
+        return bool(np.isfinite(values.numpy(force=True)).all())
+    return math.isfinite(values.sum())
 
 
 def _same_memory(a: Tensor, b: Tensor) -> bool:

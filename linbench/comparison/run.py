@@ -143,8 +143,10 @@ class Comparison:
 
     def _solve(self) -> None:
         assert self.pairs is not None
-        self.baselines = self.pairs.solve(self.rank or 1)
-        self._schedule.used = self.processes.sum(self.pairs.count)[0]
+        before, self.baselines = self.baselines, self.pairs.solve(self.rank or 1)
+        count = self.processes.sum(self.pairs.count)[0]
+        gaining = not self._schedule.has_settled(before, self.baselines, count)
+        self._schedule.used, self._schedule.settled = count, not self.processes.any(gaining)
         self._notes = tuple(self.pairs.notes)
 
     def choose(self, *, ended: bool) -> None:

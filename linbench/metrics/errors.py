@@ -1,6 +1,6 @@
 """The errors of several predictors on the same samples."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,31 +25,41 @@ def tally(
     targets: Tensor,
     weights: Tensor | None = None,
     scale: Tensor | None = None,
-    axes: Iterable[int] = (),
+    axes: Sequence[int] = (),
 ) -> Tally:
     """All have the targets' number of elements. `axes` count within a sample; −1 is skipped."""
-    rows = targets.detach().cpu().reshape(len(targets), -1)
+    shape = len(targets), targets.shape[1:].numel()
     # A difference in float32 is exact to its own rounding, however close the two are.
-    rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
-    sizes = (rows - predictions.detach().cpu().reshape(rows.shape)).abs_().double()
-    if scale is not None:
-        sizes *= scale.reshape(rows.shape).abs()
-    weighted = sizes
-    if weights is not None:
-        weights = weights.reshape(rows.shape)
-        weighted = sizes.masked_fill_(weights == 0, 0) * weights
-    absolute, squares = weighted.sum(dim=1).numpy(), weighted.mul_(sizes).numpy()
-    axes = list(axes)
-    whole = (
-        squares.sum(axis=0).reshape(targets.shape[1:]) if max(axes, default=-1) >= 0 else squares
-    )
-    by_axis = tuple(
-        np.empty(0)
-        if axis < 0
-        else np.moveaxis(whole, axis, 0).reshape(whole.shape[axis], -1).sum(axis=1)
-        for axis in axes
-    )
-    return Tally(squares.sum(axis=1), absolute, by_axis)
+    with np.errstate(invalid="ignore", over="ignore"):
+        sizes = np.abs(_floats(targets, shape) - _floats(predictions, shape), dtype=np.float64)
+        if scale is not None:
+            sizes *= np.abs(_floats(scale, shape))
+        weighted = sizes
+        if weights is not None:
+            counts = _floats(weights, shape)
+            sizes[counts == 0] = 0  # even a NaN
+            weighted = sizes * counts
+        by_element = None
+        if max(axes, default=-1) >= 0:
+            by_element = np.einsum("ij,ij->j", weighted, sizes).reshape(targets.shape[1:])
+        return Tally(
+            squared=np.einsum("ij,ij->i", weighted, sizes),
+            absolute=np.einsum("ij->i", weighted),
+            by_axis=tuple(_sums_along(by_element, axis) for axis in axes),
+        )
+
+
+def _floats(values: Tensor, shape: tuple[int, int]) -> np.ndarray:
+    """In float32 or wider. For one batch NumPy is faster than torch, which wakes its threads."""
+    wide = values.to(torch.promote_types(values.dtype, torch.float32))
+    return wide.numpy(force=True).reshape(shape)
+
+
+def _sums_along(values: np.ndarray | None, axis: int) -> np.ndarray:
+    """Over all other axes; empty for an axis of −1."""
+    if values is None or axis < 0:
+        return np.empty(0)
+    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
 
 
 def sample_errors(predictions: Tensor, targets: Tensor) -> np.ndarray:

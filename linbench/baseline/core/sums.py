@@ -124,7 +124,8 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 def _summed_squares(y: np.ndarray) -> float:
     if y.dtype == np.float32:  # one long sum would lose digits
         return float(np.einsum("gij,gij->gi", y, y).sum(dtype=np.float64))
-    return float(np.vdot(y, y).real)
+    flat = y.ravel(order="K")
+    return float(np.vdot(flat, flat).real)
 
 
 def _eigenpairs(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

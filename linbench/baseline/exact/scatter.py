@@ -96,11 +96,15 @@ class Scatter:
         self._eps, self.count = np.maximum(self._eps, eps), total
 
     def _joined(self) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._pending) > 1:
-            x = np.concatenate([x for x, _ in self._pending])
-            same = all(y is x for x, y in self._pending)
-            self._pending = [(x, x if same else np.concatenate([y for _, y in self._pending]))]
-        return self._pending[0]
+        """The pending inputs and targets, each as one array."""
+        if len(self._pending) == 1:
+            return self._pending[0]
+        x = np.concatenate([x for x, _ in self._pending])
+        same = all(y is x for x, y in self._pending)
+        joined = x, x if same else np.concatenate([y for _, y in self._pending])
+        if not self.lazy:  # else the parts stay in memory anyway, and the copy need not
+            self._pending = [joined]
+        return joined
 
     def _note_repeats(self, x: np.ndarray, y: np.ndarray) -> None:
         if self.for_tuning and len(self._hashes) < settings.TRACKED_PER_INPUT * x.shape[1]:
@@ -123,12 +127,11 @@ class Scatter:
         if y is not x:
             sums.separate_targets()
         # Each product has a fixed cost, but long float32 sums would lose digits.
-        longer = (
-            settings.SUMMED_NUMBERS
-            // (x.shape[1] + y.shape[1] * (y is not x))
-            * (self.dtype is np.float64)
-        )
-        size = min(max(settings.SUMMED_ROWS, longer), len(x))
+        size = settings.SUMMED_ROWS
+        if self.dtype is np.float64:
+            width = x.shape[1] if y is x else x.shape[1] + y.shape[1]
+            size = max(size, settings.SUMMED_NUMBERS // width)
+        size = min(size, len(x))
         buffer_x: np.ndarray = np.empty((size, x.shape[1]), self.dtype)
         buffer_y: np.ndarray = np.empty((size if sums.xy.size else 0, y.shape[1]), self.dtype)
         for start in range(0, len(x), size):
@@ -154,13 +157,12 @@ class Scatter:
             for rows in (x, y)
         )
         xy = np.zeros(0 if y is x else (p, q))
-        yy = np.zeros(
-            0
-            if y is x
-            else (q, q)
-            if self.for_tuning and q <= max(2 * p, settings.UNSUMMED_SAMPLES)
-            else q
-        )
+        if y is x:
+            yy = np.zeros(0)
+        elif self.for_tuning and q <= max(2 * p, settings.UNSUMMED_SAMPLES):
+            yy = np.zeros((q, q))
+        else:
+            yy = np.zeros(q)
         return _Sums(
             shift_x, shift_y, np.zeros(p), np.zeros(q), np.zeros((p, p)), xy, yy, np.zeros(1)
         )

@@ -115,8 +115,11 @@ class _SeparablePath:
 
 def _lines(samples: Tensor, axis: int) -> np.ndarray:
     """(1, lines, length): every line along an axis of the samples, in float64."""
-    lines = samples.movedim(axis + 1, -1).to(torch.float64, memory_format=torch.contiguous_format)
-    return lines.reshape(1, -1, lines.shape[-1]).numpy()
+    values, length = samples.numpy(), samples.shape[axis + 1]
+    if math.prod(samples.shape[axis + 2 :]) < settings.SHORT_STRIDE:
+        return np.moveaxis(values, axis + 1, -1).astype(float, order="C").reshape(1, -1, length)
+    # Stored column by column, so that the copy keeps the runs of neighbouring numbers.
+    return np.moveaxis(values, axis + 1, 0).astype(float, order="C").reshape(length, -1).T[None]
 
 
 def _resizing(inputs: int, outputs: int) -> Tensor:

@@ -34,7 +34,7 @@ class Mapped(NamedTuple):
 class LinearBaseline(nn.Module):
     """The map x ↦ decoder · encoder · x + bias. Made by `fit`, `fit_operator`, `Moments` or `load`.
 
-    Components are ordered by importance, so the first r of them are the optimum of rank r.
+    Components are ordered by importance. For the dense map, the first r are the optimum of rank r.
     Convolutions and other structured forms build `encoder` and `decoder` only when asked.
 
     Attributes:
@@ -43,7 +43,8 @@ class LinearBaseline(nn.Module):
         ridge: what was added to the diagonal of the inputs' second moment.
         samples: the number of training samples.
         form: in words, such as "dense" or "7×7 convolution".
-        forms: the best form of each family, with its MSE on the samples that chose among them.
+        forms: the leading forms, with their MSEs on the samples that chose among them. It is
+            empty if there was no search.
     """
 
     encoder: Tensor
@@ -146,7 +147,7 @@ class LinearBaseline(nn.Module):
         return None
 
     def truncate(self, rank: int) -> "LinearBaseline":
-        """The optimum of a lower rank, at the same ridge."""
+        """The first `rank` components. Only for the dense map is that the optimum of the rank."""
         check_rank(rank, min(len(self.input_mean), len(self.target_mean)))
         if rank > self.rank and self.spectrum[-1] > 0:
             raise LinbenchError(
