@@ -16,6 +16,9 @@ from linbench.leaderboard import sources
 
 TASK_ID = r"^[A-Za-z0-9][\w.-]{0,49}/[A-Za-z0-9][\w.-]{0,49}$"
 
+# A task's domain. "own" is for those that users register.
+Family = Literal["images", "market", "shallow water", "forecast", "field", "rollout", "own"]
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
@@ -31,9 +34,7 @@ class Task:
     block_size: int | None = None
     groups: Any = None  # of the test samples. Else the DataModule may know them
     physics: dict[str, Any] = field(default_factory=dict)  # else the DataModule may know it
-    family: Literal["images", "market", "shallow water", "forecast", "field", "rollout", "own"] = (
-        "own"
-    )
+    family: Family = "own"
 
 
 def register_task(
@@ -67,7 +68,7 @@ def register_task(
         raise LinbenchError(
             f"The task id is {id!r}. Write it as dataset/task, in letters, digits and . _ -"
         )
-    if id in TASKS and TASKS[id].family != "own":
+    if built_in_task(id):
         raise LinbenchError(f"{id} is one of linbench's own tasks. Choose another id.")
     if isinstance(datamodule, type) or not hasattr(datamodule, "test_dataloader"):
         raise LinbenchError(f"{datamodule!r} is not a DataModule. Pass an instance of one.")
@@ -99,6 +100,12 @@ def find_task(task: str | Task) -> Task:
     close = difflib.get_close_matches(str(task), TASKS, 1)
     guess = f" Did you mean {close[0]}?" if close else ""
     raise LinbenchError(f"There is no task {task!r}.{guess} `linbench tasks` lists them.")
+
+
+def built_in_task(id: str) -> Task | None:
+    """The task of that id, unless it is unknown or was registered by a user."""
+    task = TASKS.get(id)
+    return task if task is not None and task.family != "own" else None
 
 
 def _module(kind: str, *arguments: Any, **options: Any) -> Any:

@@ -105,3 +105,12 @@ def test_stored_rows_lose_such_an_error_too(enter, cli, monkeypatch):
     assert "Judged anew: 1" in cli("rejudge", "--board", "board").out
     (path,) = Board("board").read().results
     assert "relative_l2" not in json.loads(path.read_text())["metrics"]
+
+
+@pytest.mark.parametrize(("noise", "is_linear"), [(1e-3, True), (0.1, False)])
+def test_a_task_that_is_all_but_linear_says_so(enter, cli, noise, is_linear):
+    inputs, errors = np.random.default_rng(0).normal(size=(2, 400, 4))
+    data = ArrayDataModule(inputs, 2 * inputs + noise * errors)
+    enter("affine", task=register_task("my/own", data, rank=4, epochs=1))
+    said, markdown, _ = report(cli)
+    assert ("all but linear" in said, "all but linear" in markdown) == (is_linear, is_linear)

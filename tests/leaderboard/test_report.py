@@ -13,7 +13,9 @@ from rich.cells import cell_len
 
 from linbench.leaderboard import register_task
 from linbench.leaderboard.rendering.report import write_report
+from linbench.leaderboard.results.board import Board
 from linbench.leaderboard.results.standings import standings
+from linbench.metrics.verdict import verdict_of
 from tests.leaderboard import entries
 from tests.processes import ROOT
 
@@ -96,21 +98,92 @@ def test_the_page(board, page):
     assert names(page) == ["mlp"]
 
 
-def test_the_overview_of_the_projects_board(page):
-    page.set_viewport_size({"width": 360, "height": 700})
+def overflowing(page):
+    """The parts of the overview that stick out of the window, or whose content does not fit."""
+    return page.locator("#overview :is(div, section, table, th, td)").evaluate_all(
+        """parts => parts.filter(it => it.getBoundingClientRect().right > innerWidth
+            || it.scrollWidth > it.clientWidth + 1).map(it => it.textContent)"""
+    )
+
+
+@pytest.mark.parametrize("width", [360, 800, 1280])
+def test_the_overview_of_the_projects_board(page, width):
+    page.set_viewport_size({"width": width, "height": 700})
     page.goto((ROOT / "leaderboards/leaderboard.html").as_uri())
-    expect(page.locator(".scorecard td.beats").first).to_be_in_viewport()
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
     overview = page.locator(".scorecard")
+    expect(overview.locator("td.chip").first).to_be_in_viewport()
+    assert overflowing(page) == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
     expect(overview).not_to_contain_text("older, weaker baseline")
+    stored = Board(ROOT / "leaderboards").read().results.values()
+    shown = overview.inner_text()
+    assert {it.name for it in stored if it.name not in shown} == set()
+    assert {it.task for it in stored if it.task not in shown} == {"swe-small/step"}
+    images = overview.locator(".group", has_text="Medical images")
+    expect(images.locator(".empty")).to_have_count(0)
+    expect(images).to_contain_text("Not counted (at rank 784): unet")
+
+    (mlp,) = [it for it in stored if (it.task, it.name) == ("swe-small/inverse", "mlp")]
+    unseen = f"{mlp.metrics['unseen_gap']:+.1%}"
     line = overview.locator("tr", has_text="swe-small/inverse")
-    expect(line.locator("td.beats", has_text="mlp")).to_contain_text("unseen +73.6%")
-    expect(line.locator("td.beats .worse").first).to_contain_text("unseen +")
+    expect(line.locator("td", has_text="mlp").locator(".worse")).to_have_text(f"unseen {unseen}")
     line.get_by_role("link").click()
-    expect(page.get_by_role("cell", name="+73.6%", exact=True)).to_be_in_viewport(ratio=1)
-    overview.get_by_role("link", name="breastmnist/denoise").first.click()
+    expect(page.get_by_role("cell", name=unseen, exact=True)).to_be_in_viewport(ratio=1)
+    overview.get_by_role("link", name="its table").click()
+    expect(page.locator("#contest h2")).to_have_text("swe-small/step")
+    expect(page.locator("#contest")).to_contain_text("This task is all but linear")
+    overview.get_by_role("link", name="breastmnist/denoise").click()
     expect(page.locator(".credit")).to_contain_text("CC BY 4.0")
     expect(page.locator("#contest")).to_contain_text("Starts as the optimal dense map")
+
+
+def judged(result, name, interval, nonlinear=None, **changes):
+    """A copy of a result, with the verdict that these intervals give."""
+    fields = {
+        "name": name,
+        "gap": sum(interval) / 2,
+        "interval": interval,
+        "nonlinear_gap": nonlinear and sum(nonlinear) / 2,
+        "nonlinear_interval": nonlinear,
+        "verdict": verdict_of(interval, nonlinear),
+    }
+    return result.model_copy(update=fields | changes)
+
+
+def test_only_an_examined_win_at_the_tasks_rank_looks_and_counts_like_one(enter, page):
+    result, win = enter("affine"), (-0.5, -0.4)
+    rows = [
+        judged(result, "examined", win, win),
+        judged(result, "unexamined", win),
+        judged(result, "linear", win, (-0.01, 0.01)),
+        judged(result, "inconclusive", (-0.5, 0.1)),
+        judged(result, "tie", (-0.01, 0.01)),
+        judged(result, "unexamined", win, task="curve/second"),
+        judged(result, "tie", (-0.01, 0.01), task="curve/third"),
+        judged(result, "wide", win, win, task="curve/third", rank=12),
+        judged(result, "long", win, win, task="curve/third", unchecked=["over budget"]),
+    ]
+    page.set_viewport_size({"width": 1280, "height": 700})
+    page.goto(write_report(standings(rows), Path().resolve(), [])[-1].as_uri())
+    expect(page.locator(".answer")).to_contain_text("pay on 1 of 3 tasks. On 1 more, a win has not")
+    expect(page.locator(".group td.beats .name")).to_have_text(["examined"])
+    cells = page.locator(".group tbody tr").first.locator("td")
+    colours = cells.evaluate_all("cells => cells.map(it => getComputedStyle(it).backgroundColor)")
+    assert len(set(colours)) == 5
+    expect(page.locator(".group thead th", has_text="examined").first).to_be_visible()
+    expect(page.locator(".uncounted")).to_contain_text("Not counted (at rank 12): wide")
+    expect(page.locator(".uncounted")).to_contain_text("Not counted (over budget): long")
+
+
+def test_a_crowded_group_needs_no_sideways_scroll(enter, page):
+    result = enter("affine")
+    for count in (4, 8, 12):
+        rows = [judged(result, f"{number}{'W' * 90}", (-0.5, 0.1)) for number in range(count)]
+        page.goto(write_report(standings(rows), Path().resolve(), [])[-1].as_uri())
+        for width in (1280, 390):
+            page.set_viewport_size({"width": width, "height": 700})
+            expect(page.locator(".group td.chip:visible")).to_have_count(count)
+            assert overflowing(page) == []
 
 
 def test_the_overview_sets_old_and_unchecked_rows_apart(enter, cli, page):
@@ -124,6 +197,7 @@ def test_the_overview_sets_old_and_unchecked_rows_apart(enter, cli, page):
     expect(current.locator("thead th")).to_have_text(["Task", "affine"])
     current.get_by_role("link").click()
     expect(page.get_by_label("Unchecked results")).to_contain_text("long")
+    expect(page.locator("#contest .notes").last).to_contain_text("“One linear encoder")
 
 
 def test_the_page_gives_words_links_forms_and_a_download(enter, page):

@@ -7,14 +7,13 @@ from typing import Any
 import jinja2
 
 from linbench.leaderboard.rendering import cells, tables, words
+from linbench.leaderboard.rendering.overview import overview
 from linbench.leaderboard.results.board import Board
 from linbench.leaderboard.results.standings import Contest, Row, Table
 from linbench.storage import write_text
 
 _GALLERIES = 4  # for each table
-_SHOWN = (
-    "name kind rank mse gap gap_low gap_high own_rank_gap verdict unchecked tries author link"
-).split()
+_SHOWN = "name kind rank mse gap gap_low gap_high unchecked author link".split()
 _SCRIPTS = ("elements", "charts", "overview", "task", "page")
 
 
@@ -40,6 +39,7 @@ def _page(contests: list[Contest], csv: str, damaged: list[str], board: Board | 
 
     shown = {
         "contests": [_contest(contest, board) for contest in contests],
+        "overview": overview(contests, board),
         "gallery": words.GALLERY,
         "unchecked": words.UNCHECKED,
         "csv": csv,
@@ -64,25 +64,24 @@ def _contest(contest: Contest, board: Board | None) -> dict[str, Any]:
     return {
         "task": contest.task,
         "title": contest.title,
-        "label": contest.title.removesuffix(" (older baseline)"),
+        "label": words.label(contest),
         "description": description,
         "credit": credit,
         "caveat": words.caveat(contest),
         "curve": sorted(curve.items()),
-        "tables": [_table(table, board) for table in contest.tables],
+        "tables": [_table(contest, table, board) for table in contest.tables],
         "failures": tables.notes(contest.failures),
     }
 
 
-def _table(table: Table, board: Board | None) -> dict[str, Any]:
+def _table(contest: Contest, table: Table, board: Board | None) -> dict[str, Any]:
     rows = table.rows + table.unchecked
     columns = cells.columns(table, rows)
     pictured = [result for result in table.results if result.gallery]
     return {
         "rank": table.rank,
-        "fullRank": table.full_rank,
         "form": words.form(table.baseline),
-        "remarks": words.remarks(table),
+        "remarks": words.remarks(contest, table),
         "forms": sorted(table.baseline.forms.items(), key=lambda item: item[1]),
         "headings": [[heading, words.column(heading)] for heading in columns],
         "rows": [
@@ -97,9 +96,8 @@ def _row(row: Row, board: Board | None) -> dict[str, Any]:
     gaps = cells.other_gaps(row)
     return {key: row.values[key] for key in _SHOWN} | {
         "notes": words.note(row),
-        "gapText": "no gap" if row.values["gap"] is None else words.percent(row.values["gap"]),
-        "verdictText": words.verdict(row) or "no verdict",
-        "nonlinearText": words.nonlinear_gap(row, with_interval=False),
+        "gapText": words.gap_text(row),
+        "outcome": words.outcome(row),
         "otherGaps": [[split, gap, words.percent(gap)] for split, gap in gaps.items()],
         "words": words.model_words(row.result, board) if row.result else "",
     }

@@ -23,7 +23,7 @@ def markdown(contests: list[Contest]) -> str:
             blocks.append(
                 _escaped(words.caveat(contest) or f"Baseline: {words.form(table.baseline)}")
             )
-            blocks += map(_escaped, words.remarks(table))
+            blocks += map(_escaped, words.remarks(contest, table))
             blocks += _listed(table, table.rows)
             if table.unchecked:
                 blocks += [f"{words.UNCHECKED}:", *_listed(table, table.unchecked)]

@@ -23,7 +23,7 @@ def terminal(contests: list[Contest], *, new: Row | None = None) -> str:
         for table in contest.tables:
             lines += ["", *_wrapped(words.table_title(contest, table))]
             lines += _wrapped(words.caveat(contest) or f"Baseline: {words.form(table.baseline)}")
-            lines += _wrapped(*words.remarks(table))
+            lines += _wrapped(*words.remarks(contest, table))
             lines += _listed(table, table.rows, new)
             if table.unchecked:
                 lines += ["", f"{words.UNCHECKED}:", *_listed(table, table.unchecked, new)]

@@ -8,8 +8,8 @@ from pathlib import Path
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board
 from linbench.leaderboard.results.relative_error import unreliable_metrics
-from linbench.leaderboard.results.result import Result
-from linbench.leaderboard.results.standings import Contest, Row, Table, all_rows
+from linbench.leaderboard.results.result import Result, is_unexamined_win
+from linbench.leaderboard.results.standings import LINEAR_TASK_SHARE, Contest, Row, Table, all_rows
 from linbench.leaderboard.tasks import TASKS
 from linbench.metrics.verdict import INCONCLUSIVE, LINEAR_WIN, verdict_word
 
@@ -33,7 +33,8 @@ _COLUMNS = {
     "Verdict": "A model beats or trails the baseline only if its whole 95% interval says so, and "
     "ties only if that lies within ±5%. Otherwise the comparison is inconclusive. In a linear win, "
     "a linear map inside the model does as well as the model. Without an interval there is no "
-    "verdict.",
+    "verdict. The limit is the score of the targets without their noise, which no model can be "
+    "expected to pass.",
     "Nonlinear gap": "The gap, with its 95% interval, to a blend of the baseline and the linear "
     "map inside the model. It is the part of a win that is owed to nonlinearity.",
     "Own-rank gap": "For a model that is narrower than the task asks, the gap to a linear map as "
@@ -51,6 +52,10 @@ _COLUMNS = {
     "Seconds": "To build and train one seed, or to fit the map, on the submitter's machine.",
     "Batch size": "For training, where it was not the task's.",
     "Learning rate": "Of Adam, where it was not 0.001.",
+    "vrmse": "A state's root mean squared error divided by its standard deviation, averaged.",
+    "geometric_nrmse": "The geometric mean of the nrmse over the lead times.",
+    "ahead_until": "The last lead time up to which the model beats the baseline at every lead.",
+    "diverged_at": "The first step at which a rollout diverged.",
 }
 _METRICS = {
     "nrmse": "The norm of the error divided by the norm of the truth, over the whole split",
@@ -82,9 +87,14 @@ def caveat(contest: Contest) -> str:
     return OLDER_BASELINE if contest.older_baseline else SUPERSEDED * contest.superseded
 
 
-def remarks(table: Table) -> list[str]:
+def remarks(contest: Contest, table: Table) -> list[str]:
     """What a reader should know of a whole table, one sentence or two for each matter."""
     found = []
+    if table is contest.own_table and contest.is_linear:
+        found.append(
+            f"This task is all but linear: the baseline explains over {1 - LINEAR_TASK_SHARE:.2%} "
+            "of the variance. A gap here compares two tiny errors, so the overview leaves it out."
+        )
     if (best := table.best_possible) is not None and best.gap is not None:
         found.append(
             f"Noise in the targets is {1 + best.gap:.0%} of the baseline's error, so the best "
@@ -101,6 +111,11 @@ def note(row: Row) -> str:
     if row.result and row.result.unchecked and row.result.description:
         return f"“{row.result.description}” {notes}"
     return notes
+
+
+def label(contest: Contest) -> str:
+    """Its title for a place where the caveat is already shown."""
+    return contest.title.removesuffix(" (older baseline)")
 
 
 def table_title(contest: Contest, table: Table) -> str:
@@ -140,6 +155,18 @@ def verdict(row: Row) -> str | None:
         for gap in ("gap", "nonlinear_gap")
     ]
     return verdict_word(values["verdict"], *ends)
+
+
+def outcome(row: Row) -> str:
+    """The page's style for a row. Only a win that was examined for linearity is "beats"."""
+    if row.result and is_unexamined_win(row.result):
+        return "unexamined"
+    word = verdict(row)
+    return "linear" if word == LINEAR_WIN else word or "none"
+
+
+def gap_text(row: Row) -> str:
+    return "no gap" if row.values["gap"] is None else percent(row.values["gap"])
 
 
 def nonlinear_gap(row: Row, *, with_interval: bool) -> str:

@@ -18,6 +18,7 @@ FORMAT_VERSION = 3
 
 # The reference that predicts the targets without their noise. Its MSE is that of the noise.
 BEST_POSSIBLE = "best possible"
+TRAINING_MEAN = "training mean"  # the reference that ignores the input
 
 Kind = TypeVar("Kind", bound=BaseModel)
 

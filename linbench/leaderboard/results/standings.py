@@ -1,6 +1,7 @@
 """Results as ranked tables. Only checked rows of one task, version, data and rank compete."""
 
 import math
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,11 +10,13 @@ from typing import Any, NamedTuple
 from linbench.leaderboard.results.relative_error import unreliable_metrics
 from linbench.leaderboard.results.result import (
     BEST_POSSIBLE,
+    TRAINING_MEAN,
     Fingerprint,
     Reference,
     Result,
     same_outcome,
 )
+from linbench.leaderboard.tasks import built_in_task
 from linbench.metrics.verdict import Interval, Verdict, is_conclusive
 
 COLUMNS = (
@@ -22,6 +25,10 @@ COLUMNS = (
     "form unchecked tries batch_size learning_rate author link "
     "conclusive nonlinear_gap nonlinear_gap_low nonlinear_gap_high own_rank_gap best_possible_gap"
 ).split()
+
+# A task is all but linear if its baseline leaves less than this share of the training mean's error.
+# A gap there compares two tiny errors, and says more of the optimiser than of nonlinearity.
+LINEAR_TASK_SHARE = 1e-4
 
 
 class Row(NamedTuple):
@@ -45,7 +52,10 @@ class Table:
     @property
     def best_possible(self) -> Reference | None:
         """The score of the targets without their noise, where the task knows that noise."""
-        return next((it for it in self.baseline.references if it.name == BEST_POSSIBLE), None)
+        return self.reference(BEST_POSSIBLE)
+
+    def reference(self, name: str) -> Reference | None:
+        return next((it for it in self.baseline.references if it.name == name), None)
 
 
 @dataclass
@@ -58,6 +68,31 @@ class Contest:
     superseded: bool = False  # the board has a later version of the task
     tables: list[Table] = field(default_factory=list)
     failures: list[Row] = field(default_factory=list)
+
+    @property
+    def own_table(self) -> Table | None:
+        """The table at the task's own rank, if any row was ranked there.
+
+        Results do not record the rank of a user's task. It is the default of a submission, so the
+        rank that was asked for most often stands in for it, and of equals the first.
+        """
+        results = [result for table in self.tables for result in table.results]
+        if not results:
+            return None
+        if task := built_in_task(self.task):
+            rank = task.rank
+        else:
+            results.sort(key=lambda result: result.created)
+            rank = statistics.mode(result.settings.rank for result in results)
+        return next((table for table in self.tables if table.rank in (None, rank)), None)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the baseline of the task's own rank leaves next to no error."""
+        table = self.own_table
+        if table is None or (mean := table.reference(TRAINING_MEAN)) is None:
+            return False
+        return table.baseline.deciding.baseline_mse < LINEAR_TASK_SHARE * mean.mse
 
 
 def standings(results: Iterable[Result], removed: Iterable[Result] = ()) -> list[Contest]:

@@ -23,7 +23,13 @@ from linbench.comparison.rollout.unrolling import scale_of, unroll
 from linbench.comparison.scoring import Examples
 from linbench.comparison.wording import not_examined
 from linbench.errors import LinbenchError, ProbeError
-from linbench.leaderboard.results.result import Reference, Result, Rollout, SampleErrors
+from linbench.leaderboard.results.result import (
+    TRAINING_MEAN,
+    Reference,
+    Result,
+    Rollout,
+    SampleErrors,
+)
 from linbench.leaderboard.running import predicting, scores
 from linbench.leaderboard.running.judgement import as_stored
 from linbench.leaderboard.running.references import cache_folder
@@ -134,7 +140,7 @@ class RolloutJudge:
             "notes": [one_line(note) for note in notes],
             "references": [
                 self._reference("optimal linear", scorer.linear.predictions, report.rank),
-                self._reference("training mean", scorer.linear.mean.expand(scorer.future.shape), 0),
+                self._reference(TRAINING_MEAN, scorer.linear.mean.expand(scorer.future.shape), 0),
             ],
             "curve": [(report.rank, report.baseline_mse)],
             "rollout": Rollout(

@@ -16,7 +16,12 @@ from linbench.comparison.report import Report
 from linbench.comparison.scoring import Examples, Scorer
 from linbench.data.swe.physics import CHANNELS
 from linbench.errors import LinbenchError
-from linbench.leaderboard.results.result import BEST_POSSIBLE, Reference, SampleErrors
+from linbench.leaderboard.results.result import (
+    BEST_POSSIBLE,
+    TRAINING_MEAN,
+    Reference,
+    SampleErrors,
+)
 from linbench.leaderboard.running.references import ClosedForm
 from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.sources import one_line
@@ -176,7 +181,7 @@ class Judge:
         rows.append(self._reference(BEST_POSSIBLE, data.noise_free_targets, data.max_rank))
         mean = data.target_mean
         predictions = self._predictions(lambda inputs: mean.expand(len(inputs), -1))
-        rows.append(self._reference("training mean", predictions, 0, len(mean)))
+        rows.append(self._reference(TRAINING_MEAN, predictions, 0, len(mean)))
         return [row for row in rows if row is not None]
 
     def _reference(

@@ -24,11 +24,11 @@ function tickText(gap) {
 
 // Every gap has a line to itself, so no mark can hide another.
 function gapPlot(table) {
-  const rows = table.rows.filter((row) => isModel(row) && row.gap !== null);
+  const rows = table.rows.filter((row) => (isModel(row) || row.outcome === "limit") && row.gap !== null);
   const lines = rows.slice(0, PLOTTED_ROWS).flatMap((row) => [
     { label: row.name + (row.unchecked ? " (unchecked)" : ""), gap: row.gap, text: row.gapText,
       ends: row.gap_low === null ? [] : [row.gap_low, row.gap_high],
-      kind: row.unchecked ? "none" : verdictClass(row) },
+      kind: row.unchecked ? "none" : row.outcome },
     ...row.otherGaps.map(([split, gap, text]) => ({ label: split, gap, text, ends: [], kind: "other" })),
   ]);
   if (!lines.length) return "";
@@ -83,7 +83,7 @@ function rankChart(contest) {
     svg("text", { x: 240, y: 235, "text-anchor": "middle" }, "rank"),
     svg("text", { transform: "translate(11 105) rotate(-90)", "text-anchor": "middle" }, "test MSE"),
     svg("polyline", { class: "curve", points: curve.map(([rank, mse]) => `${x(rank)},${y(mse)}`).join(" ") }),
-    marks.map((mark) => svg("circle", { class: verdictClass(mark), cx: x(mark.rank), cy: y(mark.mse), r: 4.5 },
+    marks.map((mark) => svg("circle", { class: mark.outcome, cx: x(mark.rank), cy: y(mark.mse), r: 4.5 },
       svg("title", {}, `${mark.name}: ${mark.mse.toExponential(3)}`))));
   return html("figure", { class: "ranks" }, drawing,
     html("figcaption", {}, "The line is the baseline's error at each rank. A dot is the best checked model of its rank."));

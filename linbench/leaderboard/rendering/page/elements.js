@@ -16,5 +16,10 @@ const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 
 const isModel = (row) => row.kind !== "reference";
 const hasPlace = (row) => isModel(row) && !row.unchecked;
-const verdictClass = (row) => row.verdict ?? "none";
-const addressOf = (contest) => `#${encodeURI(contest.title)}`;
+const addressOf = (title) => `#${encodeURI(title)}`;
+
+function glossary(title, entries) {
+  const known = entries.filter(([, words]) => words);
+  return known.length > 0 && html("details", {}, html("summary", {}, title),
+    html("dl", {}, known.map(([term, words]) => [html("dt", {}, term), html("dd", {}, words)])));
+}

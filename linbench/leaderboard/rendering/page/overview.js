@@ -1,76 +1,65 @@
-const OVERVIEW_MODELS = 10;
+// A group has a column for each model. Past the first limit it takes the page's whole width.
+// Past the second, its cells wrap and carry their model's name, as they do on a phone.
+const HALF_WIDTH_MODELS = 4;
+const FULL_WIDTH_MODELS = 8;
 
-const isNarrow = (table, row) => !table.rank && row.rank < table.fullRank;
-
-// In an older result, a narrow model's verdict is only against a baseline as narrow.
-function wins(table, row) {
-  return row.verdict === "beats" && (!isNarrow(table, row) || row.own_rank_gap !== null);
+function overviewCell(cell) {
+  if (!cell) return html("td", { class: "empty" });
+  return html("td", { class: `chip ${cell.outcome}`, title: cell.words },
+    html("span", { class: "name" }, cell.name),
+    html("b", {}, cell.gapText), " ", html("span", { class: "word" }, cell.verdictText),
+    cell.details.map(([text, isWorse]) => html("small", { class: isWorse ? "worse" : "" }, text)));
 }
 
-// One line for each table: by name, the best row that has a place.
-function overviewLines(contests) {
-  const lines = contests.flatMap((contest) => contest.tables.map((table) => {
-    const placed = table.rows.filter(hasPlace);
-    const best = new Map(placed.toReversed().map((row) => [row.name, row]));
-    const bestGap = least(placed.map((row) => row.gap ?? Infinity));
-    return { contest, table, best, bestGap, won: placed.some((row) => wins(table, row)) };
-  }));
-  return lines.sort((a, b) => b.won - a.won || (a.bestGap > b.bestGap) - (a.bestGap < b.bestGap));
+// An unchecked row comes with its description, which may say how it was trained.
+function uncountedRow(cell) {
+  const details = [cell.verdictText, ...cell.details.map(([text]) => text)].join(", ");
+  return html("small", { title: cell.words },
+    `Not counted (${cell.reason}): `, html("b", {}, cell.name), ` ${cell.gapText}, ${details}.`,
+    cell.isUnchecked && cell.words && ` “${cell.words}”`);
 }
 
-// The names that win most often come first, and then those with the most rows.
-function overviewNames(lines) {
-  const scores = new Map();
-  for (const [name, row] of lines.flatMap((line) => [...line.best].reverse())) {
-    scores.set(name, (scores.get(name) ?? 0) + 1 + lines.length * (row.verdict === "beats"));
-  }
-  return [...scores.keys()].sort((a, b) => scores.get(b) - scores.get(a));
+// A task's line, and under it the rows that have no cell.
+function overviewLine(line, models) {
+  const cells = new Map(line.cells.map((cell) => [cell.name, cell]));
+  const rest = line.others.map(uncountedRow);
+  if (line.more) rest.push(html("small", {}, `${line.more.toLocaleString("en")} more in the task's table`));
+  return [
+    html("tr", {},
+      html("th", { scope: "row" },
+        html("a", { href: addressOf(line.title), title: line.description }, breakable(line.label)), " ",
+        html("small", {}, line.facts.map((fact) => [html("span", { class: "fact" }, fact), " "]))),
+      models.map((name) => overviewCell(cells.get(name)))),
+    rest.length > 0 && html("tr", { class: "uncounted" }, html("td", { colspan: models.length + 1 }, rest)),
+  ];
 }
 
-function overviewCell(table, name, row) {
-  if (!row) return html("td", { class: "empty" });
-  const asides = row.otherGaps.map(([split, gap, text]) =>
-    html("small", { class: gap > 0 && row.verdict === "beats" ? "worse" : "" }, `${split} ${text}`));
-  if (row.nonlinearText) asides.unshift(html("small", {}, `nonlinear gap ${row.nonlinearText}`));
-  if (isNarrow(table, row)) asides.push(html("small", {}, `at rank ${row.rank}`));
-  if (row.tries > 1) asides.push(html("small", {}, `${row.tries} tries`));
-  return html("td", { class: `chip ${verdictClass(row)}`, title: row.words },
-    html("span", { class: "name" }, name),
-    html("b", {}, row.gapText), " ", html("span", { class: "word" }, row.verdictText), asides);
+function overviewGroup({ title, models, lines }) {
+  const group = html("section", { class: "group" },
+    html("h2", {}, title),
+    html("table", {},
+      html("thead", {}, html("tr", {}, ["Task", ...models].map((name) => html("th", { scope: "col" }, breakable(name))))),
+      html("tbody", {}, lines.map((line) => overviewLine(line, models)))));
+  group.classList.toggle("wide", models.length > HALF_WIDTH_MODELS);
+  group.classList.toggle("columns", models.length <= FULL_WIDTH_MODELS);
+  return group;
 }
 
-function scorecard(contests) {
-  const lines = overviewLines(contests);
-  if (!lines.length) return "";
-  const names = overviewNames(lines);
-  const shown = names.slice(0, OVERVIEW_MODELS);
-  const count = (some) => new Set(some.map((line) => line.contest.task)).size;
-  const [won, all] = [count(lines.filter((line) => line.won)), count(lines)];
-  const wordsFor = (name) => lines.find((line) => line.best.has(name)).best.get(name).words;
-  const drawn = ({ contest, table, best }) => html("tr", {},
-    html("th", { scope: "row" },
-      html("a", { href: addressOf(contest), title: contest.description }, contest.label), " ",
-      html("small", {}, [table.rank && `rank ${table.rank}`, !contest.caveat && table.form].filter(Boolean).join(" · "))),
-    shown.map((name) => overviewCell(table, name, best.get(name))));
+// Lets a long name wrap after an underscore or a slash, and not in the middle of a word.
+const breakable = (name) => name.split(/(?<=[_/])/).map((part) => [part, html("wbr", {})]);
+
+function linearTasks(titles) {
+  if (titles.length > 1) return html("p", {}, `${titles.length} tasks are all but linear, and left out here. Their tables say so.`);
+  return titles.length === 1 && html("p", {}, "One task is all but linear, and left out here. See ",
+    html("a", { href: addressOf(titles[0]) }, "its table"), ".");
+}
+
+function scorecard(section) {
+  const cells = section.groups.flatMap((group) => group.lines).flatMap((line) => [...line.cells, ...line.others]);
   return html("div", { class: "scorecard" },
-    contests[0].caveat && html("p", { class: "caveat" }, contests[0].caveat),
-    html("p", { class: "answer" }, `A checked model beats the baseline on ${won} of ${all} ${all === 1 ? "task" : "tasks"}.`),
-    html("div", { class: "scroll" }, html("table", {},
-      html("thead", {}, html("tr", {}, html("th", { scope: "col" }, "Task"),
-        shown.map((name) => html("th", { scope: "col", title: wordsFor(name) }, name)))),
-      html("tbody", {}, lines.map(drawn)))),
-    names.length > shown.length && html("p", {}, `${names.length - shown.length} more models are in the tasks' own tables.`),
-    glossary("What the models are", shown.map((name) => [name, wordsFor(name)])));
-}
-
-function glossary(title, entries) {
-  const known = entries.filter(([, words]) => words);
-  return known.length > 0 && html("details", {}, html("summary", {}, title),
-    html("dl", {}, known.map(([term, words]) => [html("dt", {}, term), html("dd", {}, words)])));
-}
-
-// Today's results, and under them each kind of outdated one.
-function overview() {
-  const caveats = [...new Set(board.contests.map((contest) => contest.caveat))];
-  return caveats.map((caveat) => scorecard(board.contests.filter((contest) => contest.caveat === caveat)));
+    section.caveat && html("p", { class: "caveat" }, section.caveat),
+    section.answer && html("p", { class: "answer" }, section.answer),
+    html("div", { class: "groups" }, section.groups.map(overviewGroup)),
+    linearTasks(section.linearTasks),
+    glossary("What the models are", [...new Map(cells.map((cell) => [cell.name, cell.words]))]));
 }

@@ -12,9 +12,9 @@ function followAddress() {
 
 document.getElementById("download").href = URL.createObjectURL(new Blob([board.csv], { type: "text/csv" }));
 if (board.contests.length) {
-  fill(document.getElementById("overview"), {}, overview());
+  fill(document.getElementById("overview"), {}, board.overview.map(scorecard));
   fill(picker, {}, board.contests.map((contest) => html("option", {}, contest.title)));
-  picker.onchange = () => (location.hash = addressOf(board.contests[picker.selectedIndex]));
+  picker.onchange = () => (location.hash = addressOf(board.contests[picker.selectedIndex].title));
   window.onhashchange = followAddress;
   // A link to the task that is already shown changes no address.
   document.getElementById("overview").addEventListener("click", (event) => {

@@ -13,7 +13,7 @@ function tableRow(headings, row) {
     const [heading] = headings[column];
     if (heading === "Model") return modelCell(row);
     const isColoured = heading === "Verdict" && hasPlace(row);
-    return html("td", {}, isColoured ? html("span", { class: `chip ${verdictClass(row)}` }, text) : text);
+    return html("td", {}, isColoured ? html("span", { class: `chip ${row.outcome}` }, text) : text);
   }));
 }
 
