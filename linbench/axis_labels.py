@@ -13,14 +13,21 @@ from linbench.errors import LinbenchError
 _REMEDY = "Put them in one order, or pass plain arrays to match them by position."
 
 
+class FeatureLabels(dict[str, list]):
+    """The labels within one sample, under the words that a message uses for them.
+
+    They can stand in for the data in `check_feature_order`.
+    """
+
+
 def check_feature_order(data: Any, name: str, other: Any, other_name: str) -> None:
     """Refuse `data` if it has columns, dimensions or coordinates of `other` in another order.
 
     Args:
         name, other_name: What messages call the two, such as "the test inputs".
     """
-    expected = _feature_labels(other)
-    for axis, labels in _feature_labels(data).items():
+    expected = feature_labels(other)
+    for axis, labels in feature_labels(data).items():
         if axis not in expected or labels == expected[axis]:
             continue
         places = {label: place for place, label in enumerate(expected[axis])}
@@ -62,18 +69,20 @@ def check_sample_order(data: Any, name: str, other: Any, other_name: str) -> Non
     )
 
 
-def _feature_labels(data: Any) -> dict[str, list]:
-    """The labels within one sample, under the words that a message uses for them."""
+def feature_labels(data: Any) -> FeatureLabels:
+    """Empty for a plain array."""
+    if isinstance(data, FeatureLabels):
+        return data
     # The class is asked, since a frame has an attribute for each of its columns.
     if hasattr(type(data), "coords"):  # xarray
         labelled = [dim for dim in tuple(data.dims)[1:] if dim in data.indexes]
         coordinates = {f"coordinates {dim!r}": list(data.indexes[dim]) for dim in labelled}
-        return {"dimensions": list(data.dims)} | coordinates
+        return FeatureLabels({"dimensions": list(data.dims)} | coordinates)
     if hasattr(type(data), "column_names"):  # pyarrow
-        return {"columns": list(data.column_names)}
+        return FeatureLabels(columns=list(data.column_names))
     if hasattr(type(data), "columns"):  # pandas and polars
-        return {"columns": list(data.columns)}
-    return {"names": list(data)} if isinstance(data, Mapping) else {}
+        return FeatureLabels(columns=list(data.columns))
+    return FeatureLabels(names=list(data)) if isinstance(data, Mapping) else FeatureLabels()
 
 
 def _sample_labels(data: Any) -> Any:

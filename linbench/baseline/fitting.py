@@ -1,10 +1,11 @@
 """Fit the optimal map to pairs held in memory."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from linbench.axis_labels import check_feature_order, check_sample_order
 from linbench.baseline.core.chunks import chunks
 from linbench.baseline.core.samples import EPS64, Samples, as_pair, check_finite, check_rank, masked
 from linbench.baseline.exact.problem import problem_from_samples
@@ -14,7 +15,6 @@ from linbench.baseline.fitter import BaselineFitter
 from linbench.baseline.maps.model import LinearBaseline
 from linbench.baseline.options import FitOptions, FormName
 from linbench.errors import LinbenchError
-from linbench.memory import Budget
 
 
 def fit(
@@ -67,20 +67,64 @@ def fit(
     x, y = as_pair(inputs, targets)
     if val is not None and options.form == "dense":
         raise LinbenchError("val= chooses among forms. Pass form='auto' and no ridge, or drop it.")
+    targets = inputs if targets is None else targets
+    train = _Split(inputs, targets, mask)
+    held_out = None if val is None else _Split.of(val)
+    _check_order(train, held_out)
     if options.form == "auto" or mask is not None:
-        return _fit_forms(options, x, y, rank, val, weights, mask)
-    budget = Budget(memory_gb)
+        baseline = _fit_forms(options, x, y, rank, held_out, weights, mask)
+    else:
+        baseline = _fit_dense(options, x, y, rank, weights, precision)
+    return baseline._labelled_like(inputs, targets)
+
+
+class _Split(NamedTuple):
+    """As the user gave them."""
+
+    inputs: Any
+    targets: Any
+    mask: Any
+
+    @classmethod
+    def of(cls, val: Any) -> "_Split":
+        inputs, targets, mask, *_ = *(val if isinstance(val, tuple | list) else [val]), None, None
+        return cls(inputs, inputs if targets is None else targets, mask)
+
+
+def _check_order(train: _Split, val: _Split | None) -> None:
+    """Frames are taken by position, so their labels must not contradict that."""
+    for name, split in {"training": train, "val": val}.items():
+        if split is None:
+            continue
+        inputs, targets = f"the {name} inputs", f"the {name} targets"
+        check_feature_order(split.inputs, inputs, train.inputs, "the training inputs")
+        check_feature_order(split.targets, targets, train.targets, "the training targets")
+        check_feature_order(split.mask, f"the {name} mask", split.targets, targets)
+        check_sample_order(split.targets, targets, split.inputs, inputs)
+        check_sample_order(split.mask, f"the {name} mask", split.targets, targets)
+
+
+def _fit_dense(
+    options: FitOptions, x: Samples, y: Samples, rank: int | None, weights: Any, precision: str
+) -> LinearBaseline:
+    budget, ridge = options.budget, options.ridge
     problem = problem_of(x, y, rank, Scatter(budget, ridge == "auto", getattr(np, precision)))
     # Float64 data can hold directions too faint to survive squaring; an SVD still finds them.
     faint = problem.ill_conditioned and x.eps == EPS64 and x.rows.dtype.kind == "f"
     exact = faint and precision == "float64" and y.rows is not x.rows
     if exact and budget.fits(5 * x.rows.size + 2 * y.rows.size):
         problem = problem_from_samples(x, y, problem.distinct)
-    return Solver(problem, budget, affine=affine, weights=weights).solve(rank, ridge)
+    return Solver(problem, budget, affine=options.affine, weights=weights).solve(rank, ridge)
 
 
 def _fit_forms(
-    options: FitOptions, x: Samples, y: Samples, rank: int | None, val: Any, weights: Any, mask: Any
+    options: FitOptions,
+    x: Samples,
+    y: Samples,
+    rank: int | None,
+    val: _Split | None,
+    weights: Any,
+    mask: Any,
 ) -> LinearBaseline:
     most = min(x.rows.shape[1], y.rows.shape[1])
     check_rank(most if rank is None else rank, most)
@@ -90,8 +134,7 @@ def _fit_forms(
     for batch in _batches(x, y, mask, usual):
         fitter.update(*batch)
     if val is not None:
-        parts = [*(val if isinstance(val, tuple | list) else [val]), None, None]
-        for batch in _batches(*as_pair(parts[0], parts[1]), parts[2], usual):
+        for batch in _batches(*as_pair(val.inputs, val.targets), val.mask, usual):
             fitter.update_validation(*batch)
     return fitter.solve(rank or most).held_out
 

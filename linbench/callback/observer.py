@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from linbench.axis_labels import FeatureLabels, check_feature_order, feature_labels
 from linbench.callback import loop
 from linbench.callback.rehearsal import arguments_for, rehearse
 from linbench.callback.sources import OWN, Source, for_evaluation, for_training
@@ -63,6 +64,7 @@ class Observer:
         self._training_passes: set[int] = set()
         self._target_places: set[str] = set()  # where training cut its targets from its batches
         self._sanity_units: list[Units] = []
+        self._input_names = FeatureLabels()  # of the first dictionary that `pair` gave
         self._unrolls: dict[tuple[str, int], bool] = {}
         self.expects_rollouts = False  # the sanity check unrolled the model further than training
         self._release: Callable[[], None] | None = None
@@ -290,6 +292,8 @@ class Observer:
     def _paired(self, module: Any, step: _Step, predictions: bool, measure: bool) -> Observation:
         assert self._pair is not None
         given = step.given or call_pair(self._pair, step.context)
+        self._input_names = self._input_names or feature_labels(given.inputs)
+        check_feature_order(given.inputs, "pair='s inputs", self._input_names, "its first ones")
         if step.trace is None:
             return self._predicted(module, given, predictions, measure)
         seen = given.seen

@@ -336,3 +336,12 @@ def test_an_affine_network_approaches_the_floor_and_stays_above_it():
     )
     floor = run(module, whole, [], max_epochs=30)[1]["linbench/train_floor_mse"]
     assert floor * (1 - 1e-6) <= min(errors) <= floor * 1.001
+
+
+def test_a_dictionary_from_pair_must_keep_its_order():
+    def pair(batch, stage):
+        parts = {"top": batch[:, :, :2], "bottom": batch[:, :, 2:]}
+        return (parts if stage == "train" else dict(reversed(parts.items()))), batch
+
+    with pytest.raises(LinbenchError, match="in another order"):
+        run(arguments={"pair": pair})

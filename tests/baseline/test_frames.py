@@ -1,0 +1,47 @@
+"""Data frames are taken by position, so labels in another order are refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import linbench
+from linbench import LinbenchError
+
+RNG = np.random.default_rng(0)
+DAYS = pd.date_range("2024-01-01", periods=60)
+X = pd.DataFrame(RNG.normal(size=(60, 3)), DAYS, list("abc"))
+Y = pd.DataFrame(X.to_numpy() @ RNG.normal(size=(3, 2)), DAYS, list("uv"))
+X_TURNED, Y_TURNED = X[list("cba")], Y[list("vu")]
+
+
+def streamed(*batches):
+    moments = linbench.Moments()
+    for batch in batches:
+        moments.update(*batch)
+    return moments.solve()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda: linbench.fit(X, Y)(X_TURNED),
+        lambda: linbench.fit(X, Y, form="auto").truncate(1).encode(X_TURNED),
+        lambda: linbench.fit(X, Y).rank_curve(X, Y_TURNED),
+        lambda: linbench.fit(X, Y).rank_curve(X, Y[::-1]),
+        lambda: linbench.fit(X, Y[::-1]),
+        lambda: linbench.fit(X, Y, mask=Y_TURNED > -1),
+        lambda: linbench.fit(X, Y, form="auto", val=(X_TURNED, Y)),
+        lambda: linbench.fit(X, Y, form="auto", val=(X, Y_TURNED)),
+        lambda: linbench.fit(X, form="auto", val=X_TURNED),
+        lambda: streamed((X, Y), (X_TURNED, Y)),
+        lambda: streamed((X, Y))(X_TURNED),
+    ],
+)
+def test_another_order_is_refused(use):
+    with pytest.raises(LinbenchError, match="in another order"):
+        use()
+
+
+@pytest.mark.parametrize("inputs", [X, X.to_numpy()])
+def test_the_same_order_and_plain_arrays_are_taken(inputs):
+    np.testing.assert_allclose(linbench.fit(X, Y)(inputs), Y, atol=1e-10)
