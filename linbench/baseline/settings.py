@@ -129,12 +129,11 @@ MIXED_MODES, MIXED_MODES_FOR_CURVE = 2048, 1024
 
 # The shortest side of a grid, and of a flat sample that may be an image.
 SHORTEST_GRID, SMALLEST_IMAGE = 4, 8
-# Fewer outputs than this are columns of a table, and no coarser grid of its inputs.
-SHORTEST_RESIZED_LINE = 16
+# A shorter axis is taken for a table's columns or for channels, unless something else shows that
+# it is a line or a window.
+LONG_AXIS = 16
 # One axis of channels may be so many times longer than the grid.
 CHANNELS_PER_SITE = 4
-# With more channels than this, the sites of a grid are its lines, and not its cells.
-CELL_CHANNELS = 16
 # The cosine transform suits an axis if it lowers the mean log energy of the modes by this much.
 CODING_GAIN = 0.02
 # The form that is used on another grid earns a caution if it was this far behind the best.
@@ -148,8 +147,6 @@ TELLING_TARGET = 8
 LABEL_SHARE = 0.05
 # The fewest steps of a window, the longest stride between two, and how many are probed for that.
 SHORTEST_WINDOW, LONGEST_STRIDE, PROBED_WINDOWS = 3, 48, 32
-# Where nothing else shows a window, an axis may still be one from this length on: not a table's.
-LONG_WINDOW = 16
 # A target covers its input's steps if it starts this much nearer to their first than to their last.
 SAME_START = 2
 # A series with this share of all windows is held out at its end. Shorter ones are held out whole.

@@ -22,6 +22,9 @@ from linbench.comparison.wording import not_examined
 from linbench.errors import LinbenchError, ProbeError
 from linbench.metrics.errors import PairedErrors, Tally, relative_l2, tally
 
+SOLVER_ROUNDING = 1e-12  # of the training mean's MSE: what a solve leaves of an exact map's
+_CLEARLY_BETTER = 0.02  # a simpler map that gains this share of the baseline's error gets a caution
+
 
 class _BySample(NamedTuple):
     """Weighted sums over each sample's elements. NaN stands for a rival that does not apply."""
@@ -204,8 +207,8 @@ class Scorer:
         rows = _BySample(*counted / rows.weight[rows.weight > 0].mean())
         curve = self._given_curve
         curve = _total(states, "curve") / weight if curve is None else curve
-        rounding = eps**2 * rows.power.mean() + 1e-12 * curve[0]
-        limit = 0.98 * rows.baseline.mean() - rounding
+        rounding = eps**2 * rows.power.mean() + SOLVER_ROUNDING * curve[0]
+        limit = (1 - _CLEARLY_BETTER) * rows.baseline.mean() - rounding
         notes += cautions.simpler_maps(self.baselines, curve, rows.identity.mean(), limit)
         notes += cautions.seen_in_training(repeated, len(rows.weight), split)
         notes += cautions.training_unknown(self.baselines, split)

@@ -66,7 +66,7 @@ def _could_be_grids(source: View, target: View, coarse: Shape) -> bool:
     if declared and source.channel_axes and target.channel_axes:
         return False
     if len(coarse) == 1 and source.cells != target.cells:
-        return coarse[0] >= settings.SHORTEST_RESIZED_LINE
+        return coarse[0] >= settings.LONG_AXIS
     return min(coarse) >= settings.SHORTEST_GRID
 
 

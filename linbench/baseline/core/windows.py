@@ -45,7 +45,7 @@ def find_windows(pairs: Pairs, time_axis: int | None) -> list[Window]:
         window = _window(pairs, axis, known=time_axis is not None)
         condenses = shapes.target_size < window.source.sites * window.steps
         plausible = window.continues or (condenses and len(axes) <= 2)
-        if time_axis is not None or (plausible and window.steps >= settings.LONG_WINDOW):
+        if time_axis is not None or (plausible and window.steps >= settings.LONG_AXIS):
             found.append(window)
     return found
 

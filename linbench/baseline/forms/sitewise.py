@@ -42,7 +42,7 @@ class Sitewise(RidgeForm):
         series = [window.source for window in context.windows]
         for reading in context.sites:
             # A cell with its few channels, or a channel with its steps; not a row of an image.
-            few = reading.source.channels <= settings.CELL_CHANNELS
+            few = reading.source.channels <= settings.LONG_AXIS
             if reading.source not in series and (few or len(reading.source.axes) == 1):
                 forms.append(cls(reading, CELL))
         for form in forms:

@@ -17,6 +17,7 @@ from linbench.comparison.rollout import wording
 from linbench.comparison.rollout.linear import LinearRollout
 from linbench.comparison.rollout.report import Pictured, RolloutReport
 from linbench.comparison.rollout.unrolling import DIVERGED
+from linbench.comparison.scoring import SOLVER_ROUNDING
 from linbench.comparison.subsample import probed_samples
 from linbench.comparison.wording import not_examined
 from linbench.errors import ProbeError
@@ -27,7 +28,6 @@ from linbench.tracing.probes.probe import Inputs, Probe
 Rivals = tuple[np.ndarray, ProbeError | None]  # their errors, and why any of those are NaN
 
 _PROBED = 128  # rollouts. Fewer are each probed several times, to average out the anchors' luck
-_SOLVER_ROUNDING = 1e-12  # of the training mean's MSE: what a solve leaves of an exact map's
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +205,7 @@ class RolloutScorer:
             "ridge": self.linear.ridge,
             "curve": np.array([mean_mse]),
             "baseline_errors": self.baseline_errors[:, steps].mean(axis=1),
-            "_rounding": roundings * (eps**2 * self.power + _SOLVER_ROUNDING * mean_mse),
+            "_rounding": roundings * (eps**2 * self.power + SOLVER_ROUNDING * mean_mse),
             "_groups": self.groups,
             "_block_size": self.block_size,
         }
