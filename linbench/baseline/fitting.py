@@ -87,7 +87,8 @@ class _Split(NamedTuple):
 
     @classmethod
     def of(cls, val: Any) -> "_Split":
-        inputs, targets, mask, *_ = *(val if isinstance(val, tuple | list) else [val]), None, None
+        parts = list(val) if isinstance(val, tuple | list) else [val]
+        inputs, targets, mask = [*parts, None, None][:3]
         return cls(inputs, inputs if targets is None else targets, mask)
 
 
