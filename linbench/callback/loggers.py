@@ -3,7 +3,7 @@
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,10 +15,11 @@ from linbench.comparison.examples import Examples
 from linbench.comparison.report import Report
 from linbench.comparison.rollout.report import RolloutReport
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _LOGGED = ("model_mse", "baseline_mse", "dense_mse", "gap", "difference", "nonlinear_gap")
-_COMPARISON_COLUMNS = (
-    "map rank mse gap gap_low gap_high verdict nonlinear_gap nonlinear_gap_low nonlinear_gap_high"
-).split()
+_NOT_BY_SPLIT = ("split", "rank", "train_floor_mse", "ridge")  # these have keys of their own
 _CHARTED = 1000  # ranks, at most; W&B cuts a table off at 10,000 rows
 
 
@@ -79,59 +80,110 @@ def log_report(
     step: int,
     artifact: bool,
 ) -> None:
-    """`name` is the split's, with its loader's number if that is not the first."""
-    # Each of Lightning's two namespaces has its own logger classes.
-    kinds = [({kind.__name__ for kind in type(it).__mro__}, it) for it in loggers]
-    wandb_loggers = [logger for names, logger in kinds if "WandbLogger" in names]
-    tensorboards = [logger for names, logger in kinds if "TensorBoardLogger" in names]
-    if not wandb_loggers and not tensorboards:
+    """Send the verdict, the pictures and the tables to the loggers that can hold them.
+
+    Args:
+        name: The split's, with its loader's number if that is not the first.
+        artifact: Also store the baseline in W&B.
+    """
+    tensorboards = _of_kind(loggers, "TensorBoardLogger")
+    wandb_loggers = _of_kind(loggers, "WandbLogger")
+    if not tensorboards and not wandb_loggers:
         return
     from linbench import plots
 
     key = f"{prefix}/{name}"
-    figures = {f"{key}_{title}": it for title, it in _figures(report, baseline, examples).items()}
+    figures = _figures(report, baseline, examples)
+    pictures = {f"{key}_{end}": plots.pixels(figure) for end, figure in figures.items()}
     for logger in tensorboards:
         logger.experiment.add_text(_prefixed(logger, f"{key}_verdict"), str(report), step)
-        for tag, figure in figures.items():
-            picture = plots.pixels(figure)
+        for tag, picture in pictures.items():
             logger.experiment.add_image(_prefixed(logger, tag), picture, step, dataformats="HWC")
     for logger in wandb_loggers:
         import wandb
 
-        run = logger.experiment
-        media = {tag: wandb.Image(plots.pixels(figure)) for tag, figure in figures.items()}
-        logger.log_metrics(media | _tables(wandb, key, report), step)
-        summary = {f"{key}_{field}": value for field, value in report.to_dict().items()}
-        for field in ("split", "rank", "train_floor_mse", "ridge"):
-            del summary[f"{key}_{field}"]
-        run.summary.update({_prefixed(logger, field): value for field, value in summary.items()})
-        config = {"rank": report.rank, "ridge": report.ridge, "affine": baseline.affine}
-        run.config.update(
-            {_prefixed(logger, prefix): config | {"train_samples": baseline.samples}},
-            allow_val_change=True,
-        )
+        images = {tag: wandb.Image(picture) for tag, picture in pictures.items()}
+        logger.log_metrics(images | _tables(wandb, key, report), step)
+        _log_summary(logger, key, report)
+        _log_config(logger, prefix, report, baseline)
         if artifact:
-            with tempfile.TemporaryDirectory() as folder:
-                baseline.save(path := Path(folder) / "baseline.safetensors")
-                label = re.sub(r"[^\w.-]", "-", _prefixed(logger, "baseline"), flags=re.ASCII)
-                run.log_artifact(path, name=f"{label}-{run.id}", type="linear-baseline")
+            _log_artifact(logger, baseline)
 
 
-def _figures(report: Report, baseline: LinearBaseline, shown: Examples | None) -> dict[str, Any]:
+def _of_kind(loggers: list[Any], class_name: str) -> list[Any]:
+    """By name, since each of Lightning's two namespaces has its own logger classes."""
+    return [it for it in loggers if class_name in (base.__name__ for base in type(it).__mro__)]
+
+
+def _log_summary(logger: Any, key: str, report: Report) -> None:
+    summary = {
+        _prefixed(logger, f"{key}_{field}"): value
+        for field, value in report.to_dict().items()
+        if field not in _NOT_BY_SPLIT
+    }
+    logger.experiment.summary.update(summary)
+
+
+def _log_config(logger: Any, prefix: str, report: Report, baseline: LinearBaseline) -> None:
+    config = {
+        "rank": report.rank,
+        "ridge": report.ridge,
+        "affine": baseline.affine,
+        "train_samples": baseline.samples,
+    }
+    logger.experiment.config.update({_prefixed(logger, prefix): config}, allow_val_change=True)
+
+
+def _log_artifact(logger: Any, baseline: LinearBaseline) -> None:
+    run = logger.experiment
+    label = re.sub(r"[^\w.-]", "-", _prefixed(logger, "baseline"), flags=re.ASCII)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "baseline.safetensors"
+        baseline.save(path)
+        run.log_artifact(path, name=f"{label}-{run.id}", type="linear-baseline")
+
+
+def _figures(
+    report: Report, baseline: LinearBaseline, examples: Examples | None
+) -> dict[str, "Figure"]:
+    """By the ends of their keys."""
     from linbench import plots
 
     if isinstance(report, RolloutReport):
         return {"rollout": plots.rollout(report)}
-    marks = {"model": (report.rank, report.model_mse)}
+    marks = {f"model (rank {report.rank:,})": (report.rank, report.model_mse)}
+    inputs = None if examples is None else examples.random_inputs
+    if inputs is not None and inputs[0].numel() != len(baseline.input_mean):
+        inputs = None  # of another size than in training, so their modes are not the baseline's
     figures = {
         "error_by_rank": plots.error_by_rank({"optimal linear": report.curve}, marks),
-        "response": plots.response(baseline),
+        "response": plots.response(baseline, inputs),
         "gap_breakdown": plots.gap_breakdown(report),
     }
-    if shown is not None:
-        predictions = {"baseline": shown.baseline, "model": shown.model}
-        figures["reconstructions"] = plots.gallery(shown.inputs, shown.targets, predictions)
-    return {title: figure for title, figure in figures.items() if figure is not None}
+    if examples is not None and examples.unlike:
+        figures["reconstructions"] = _gallery(examples, report.split)
+    return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def _gallery(examples: Examples, split: str) -> "Figure":
+    from linbench import plots
+
+    title = f"Chosen by the model's MSE from {examples.samples:,} {split} samples"
+    if examples.processes > 1:
+        title += f": the share of the first of {examples.processes} processes"
+    samples = [
+        plots.Sample(
+            heading=f"{example.kind.capitalize()}: sample {example.position:,}. "
+            f"MSE: model {example.model_mse:.3g}, baseline {example.baseline_mse:.3g}",
+            input=example.input,
+            target=example.target,
+            predictions={"baseline": example.baseline, "model": example.model},
+            counted=example.counted,
+        )
+        for example in examples.unlike
+    ]
+    time_axis = examples.axes.lead_time
+    return plots.gallery_of(samples, title, time_axis if time_axis >= 0 else None)
 
 
 def _prefixed(logger: Any, key: str) -> str:
@@ -141,55 +193,57 @@ def _prefixed(logger: Any, key: str) -> str:
 
 
 def _tables(wandb: Any, key: str, report: Report) -> dict[str, Any]:
-    mean = float(report.curve[0])
-    rows: list[list[Any]] = [
-        ["model", report.rank, report.model_mse, report.gap, *(report.interval or (None, None))],
-        ["optimal linear", report.rank, report.baseline_mse, None, None, None],
-        ["training mean", 0, mean, None, None, None],
-    ]
-    judged = [
-        wording.verdict(report),
-        report.nonlinear_gap,
-        *(report.nonlinear_interval or (None, None)),
-    ]
-    comparison = wandb.Table(
-        columns=_COMPARISON_COLUMNS,
-        data=[rows[0] + judged, *(row + [None] * len(judged) for row in rows[1:])],
-    )
+    tables = {"comparison": _comparison(wandb, report)}
     if isinstance(report, RolloutReport):
-        return {
-            f"{key}_comparison": comparison,
-            f"{key}_by_lead_time": _by_lead_time(wandb, report),
-        }
+        tables["by_lead_time"] = _by_lead_time(wandb, report)
+    else:
+        forms = [[form, mse, form == report.form] for form, mse in report.forms.items()]
+        tables["forms"] = wandb.Table(columns=["form", "mse", "chosen"], data=forms)
+        tables["rank_chart"] = _rank_chart(wandb, report)
+    return {f"{key}_{name}": table for name, table in tables.items()}
+
+
+def _comparison(wandb: Any, report: Report) -> Any:
+    gap_low, gap_high = report.interval or (None, None)
+    nonlinear_low, nonlinear_high = report.nonlinear_interval or (None, None)
+    model = {
+        "map": "model",
+        "rank": report.rank,
+        "mse": report.model_mse,
+        "gap": report.gap,
+        "gap_low": gap_low,
+        "gap_high": gap_high,
+        "verdict": wording.verdict(report),
+        "nonlinear_gap": report.nonlinear_gap,
+        "nonlinear_gap_low": nonlinear_low,
+        "nonlinear_gap_high": nonlinear_high,
+    }
+    baseline = {"map": "optimal linear", "rank": report.rank, "mse": report.baseline_mse}
+    mean = {"map": "training mean", "rank": 0, "mse": float(report.curve[0])}
+    rows = [[row.get(column) for column in model] for row in (model, baseline, mean)]
+    return wandb.Table(columns=list(model), data=rows)
+
+
+def _rank_chart(wandb: Any, report: Report) -> Any:
+    """The model is a level line that ends at its rank."""
     ranks = _charted_ranks(len(report.curve) - 1, report.rank)
-    chart = wandb.plot.line_series(
+    return wandb.plot.line_series(
         xs=[ranks, [0, report.rank]],
         ys=[report.curve[ranks].tolist(), [report.model_mse] * 2],
         keys=["optimal linear", f"model (rank {report.rank})"],
         title="MSE by rank",
         xname="rank",
     )
-    forms = [[form, mse, form == report.form] for form, mse in report.forms.items()]
-    tables = {
-        "comparison": comparison,
-        "forms": wandb.Table(columns=["form", "mse", "chosen"], data=forms),
-        "rank_chart": chart,
-    }
-    return {f"{key}_{name}": table for name, table in tables.items()}
 
 
 def _by_lead_time(wandb: Any, report: RolloutReport) -> Any:
     low, high = report.interval_by_lead_time.T
     columns: dict[str, Any] = {"gap": report.gap_by_lead_time, "gap_low": low, "gap_high": high}
     columns |= report.by_lead_time
-    rows = [
-        [
-            lead + 1,
-            kind,
-            *(float(it[lead]) if np.isfinite(it[lead]) else None for it in columns.values()),
-        ]
-        for lead, kind in enumerate(report.baseline_by_lead_time)
-    ]
+    rows = []
+    for index, candidate in enumerate(report.baseline_by_lead_time):
+        values = [float(column[index]) for column in columns.values()]
+        rows.append([index + 1, candidate, *(it if np.isfinite(it) else None for it in values)])
     return wandb.Table(columns=["lead", "baseline", *columns], data=rows)
 
 

@@ -14,7 +14,7 @@ from linbench.comparison.observation import Observation
 Predict = Callable[[Observation], Tensor]  # the baseline's predictions for a batch
 
 _FIRST = 2  # samples, as many as a board's result stores
-_CANDIDATES = 16  # for the typical sample; the nearest is some 3 percentiles from the median
+_CANDIDATES = 32  # for the typical sample; the nearest is some 2 percentiles from the median
 _MOST_NUMBERS = 2**22  # in the candidates' inputs or targets, so that large samples get fewer
 _FEWEST_CANDIDATES = 3  # however large they are
 
@@ -48,7 +48,8 @@ class Examples:
     Attributes:
         inputs, targets, baseline, model: The first samples, which are the same for every model.
         unlike: The model's typical, best and worst sample. None of them comes twice.
-        samples: How many those were chosen from.
+        random_inputs: Of some samples drawn at random, all of the first one's size.
+        samples: How many there were to choose from.
         processes: How many shared the split. Each one chooses from its own share only.
         axes: Where a target has its channels and its lead times.
     """
@@ -59,6 +60,7 @@ class Examples:
     model: Tensor
     _: KW_ONLY
     unlike: tuple[Example, ...] = ()
+    random_inputs: Tensor | None = None
     samples: int = 0
     processes: int = 1
     axes: Axes = field(default_factory=Axes)
@@ -140,10 +142,16 @@ class ExamplePicker:
         return Examples(
             *_shown(self._first, predict),
             unlike=tuple(_example(kind, kept, predict) for kind, kept in self._unlike().items()),
+            random_inputs=self._random_inputs(self._first.inputs.shape[1:]),
             samples=sum(map(len, self._errors)),
             processes=processes,
             axes=axes or Axes(),
         )
+
+    def _random_inputs(self, shape: torch.Size) -> Tensor | None:
+        inputs = [kept.copied.inputs[kept.row] for kept in self._candidates]
+        alike = [each for each in inputs if each.shape == shape]
+        return torch.stack(alike) if alike else None
 
     def _unlike(self) -> dict[str, _Kept]:
         if self._best is None or self._worst is None:

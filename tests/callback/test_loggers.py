@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.nn import functional as F
 
 import linbench
+from linbench import plots
 from linbench.callback.loggers import _tables
 from tests.callback.support import TRAIN, VAL, System, loader, mse, pca_mse, run
 from tests.comparison.hidden import Knows, splits
@@ -111,3 +112,15 @@ def test_wandb(offline_wandb):
     (artifact,) = [each for each in stored.artifacts if each.type == "linear-baseline"]
     baseline = linbench.load(artifact.manifest.contents[0].local_path)
     assert mse(baseline(VAL), VAL) == pytest.approx(report.baseline_mse, rel=1e-5)
+
+
+def test_the_gallery_names_the_models_best_and_worst_sample(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(plots, "pixels", lambda it: drawn.append(it) or np.zeros((2, 2, 3), "u1"))
+    callback, _ = run(logger=TensorBoardLogger("board"))
+    errors, gallery = callback.report.model_errors, drawn[-1]
+    assert f"from {len(errors)} val samples" in gallery.get_suptitle()
+    typical, best, worst = (text.get_text() for text in gallery.texts[:3])
+    assert typical.startswith("Typical")
+    assert best.startswith(f"Best: sample {errors.argmin()}. MSE: model {errors.min():.3g},")
+    assert worst.startswith(f"Worst: sample {errors.argmax()}. MSE: model {errors.max():.3g},")

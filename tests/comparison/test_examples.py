@@ -88,5 +88,5 @@ def test_few_samples_are_kept_even_if_each_batch_is_the_worst_so_far():
     picker = picker_of(with_errors(np.arange(2000.0), 4))
     gc.collect()
     held = [it for it in gc.get_objects() if type(it) is Observation and it.sizes == (3, 3)]
-    assert 3 <= sum(len(it.inputs) for it in held) < 50
+    assert 3 <= sum(len(it.inputs) for it in held) < 100
     del picker
