@@ -92,3 +92,5 @@ def test_shallow_water_resumes():
     first, again = (re.findall(r"^\| .*", quick("paper_swe"), re.MULTILINE) for _ in range(2))
     assert (len(first), again) == (5, first)
     assert "The paper's network" in first[1]
+    pictures = {path.name for path in Path("runs/swe/fresh/quick").glob("*.png")}
+    assert pictures == {"swe-initial-states.png", "swe-reconstructions.png"}
