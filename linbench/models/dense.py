@@ -29,8 +29,13 @@ def encoder_decoder(
     """Item 0 encodes to (samples, rank) through the `hidden` widths, and item 1 mirrors it."""
 
     def layers(*widths: int) -> list[nn.Module]:
-        pairs = [(nn.Linear(*ends, bias=bias), activation()) for ends in pairwise(widths)]
-        return [layer for pair in pairs for layer in pair][:-1]
+        """An activation between each two linear layers, and none after the last."""
+        modules: list[nn.Module] = []
+        for fan_in, fan_out in pairwise(widths):
+            if modules:
+                modules.append(activation())
+            modules.append(nn.Linear(fan_in, fan_out, bias=bias))
+        return modules
 
     inputs, outputs = math.prod(spec.input_shape), math.prod(spec.output_shape)
     return nn.Sequential(

@@ -38,7 +38,7 @@ def fno(spec: ModelSpec, *, linear: bool = False) -> nn.Module:
 
 
 def _channels(spec: ModelSpec, model: str) -> tuple[int, int]:
-    """Those that the network reads, which include two of coordinates, and those it writes."""
+    """The network's numbers of input and output channels. Two inputs are the coordinates."""
     inputs, outputs = spec.input_shape, spec.output_shape
     if len(inputs) != 3 or inputs[1:] != outputs[1:]:
         raise LinbenchError(
@@ -134,8 +134,10 @@ class _FNO(nn.Module):
     ) -> None:
         super().__init__()
         self.lift = _pointwise(inputs, width)
-        layers = [(_FourierLayer(width, *modes, linear), _activation(linear)) for _ in range(4)]
-        self.layers = nn.Sequential(*[part for layer in layers for part in layer][:-1])
+        self.layers = nn.Sequential(_FourierLayer(width, *modes, linear))
+        for _ in range(3):
+            self.layers.append(_activation(linear))
+            self.layers.append(_FourierLayer(width, *modes, linear))
         self.project = nn.Sequential(
             _pointwise(width, 64), _activation(linear), _pointwise(64, outputs)
         )
@@ -157,14 +159,14 @@ class _FourierLayer(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         rows, columns = len(self.weights) // 2, self.weights.shape[1]
-        kept = [*range(rows), *range(-rows, 0)]
+        kept = [*range(rows), *range(-rows, 0)]  # low frequencies are at both ends of this axis
         # torch has no FFT in bfloat16, and no complex numbers in it.
         precise = torch.promote_types(features.dtype, torch.float32)
         spectrum = torch.fft.rfft2(features.to(precise))
         weights = torch.view_as_complex(self.weights.to(precise))
+        # (rows, columns, samples, channels), so that each mode is one matrix product.
         low = spectrum[:, :, kept, :columns].permute(2, 3, 0, 1).contiguous()
         mixed = torch.zeros_like(spectrum)
         mixed[:, :, kept, :columns] = (low @ weights).permute(2, 3, 0, 1)
-        return torch.fft.irfft2(mixed, features.shape[2:]).to(features.dtype) + self.pointwise(
-            features
-        )
+        filtered = torch.fft.irfft2(mixed, features.shape[2:]).to(features.dtype)
+        return filtered + self.pointwise(features)

@@ -55,7 +55,10 @@ class _DLinear(nn.Module):
 
 
 def _moving_average(series: Tensor, width: int) -> Tensor:
-    """With the ends repeated. Running sums are many times faster than pooling on a CPU."""
+    """The centred mean of `width` steps along the last axis, with the ends repeated.
+
+    It is a difference of running sums, which is many times faster than pooling on a CPU.
+    """
     padded = functional.pad(series, (width // 2 + 1, width // 2), mode="replicate")
     sums = padded.cumsum(-1, dtype=torch.promote_types(series.dtype, torch.float32))
     return ((sums[..., width:] - sums[..., :-width]) / width).to(series.dtype)
@@ -81,6 +84,7 @@ class _PatchTransformer(nn.Module):
         series = ((windows - mean) / spread).mT
         # Repeating the last value makes one more patch, which holds only the newest steps.
         padded = functional.pad(series, (0, self.stride), mode="replicate")
+        # (samples × channels, patches, steps of a patch)
         patches = padded.unfold(2, 2 * self.stride, self.stride).flatten(0, 1)
         tokens = self.encoder(self.embed(patches) + self.position)
         # The head is wide, and would jitter at a learning rate that suits the other layers.

@@ -7,7 +7,6 @@ from linbench.comparison.examples import Examples
 from linbench.leaderboard.rendering.words import relation
 from linbench.leaderboard.results.result import Result, verdict_in_words
 
-_SHOWN = 2  # samples of each task
 _COLOURS = {"beats": "#11774f", "ties": "#555555", "trails": "#b8321f"}
 
 
@@ -37,7 +36,8 @@ def _samples(part: SubFigure, examples: Examples) -> None:
     """A row shares one colour scale. Under each prediction stands its own error."""
     given = {"noisy input": examples.inputs, "truth": examples.targets}
     predicted = {"linear map": examples.baseline, "network": examples.model}
-    for index, row in enumerate(part.subplots(_SHOWN, len(given) + len(predicted))):
+    grid = part.subplots(len(examples.targets), len(given) + len(predicted))
+    for index, row in enumerate(grid):
         truth = examples.targets[index]
         for axes, (name, samples) in zip(row, (given | predicted).items(), strict=True):
             axes.imshow(samples[index, 0], vmin=float(truth.min()), vmax=float(truth.max()))

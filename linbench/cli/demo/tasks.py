@@ -13,13 +13,17 @@ _ACROSS = np.linspace(0, 1, _SIDE)
 
 
 def _spots(rng: np.random.Generator) -> np.ndarray:
+    """(samples, side, side): one Gaussian spot in each, at a random place."""
     centres = rng.uniform(0.15, 0.85, (_SAMPLES, 2, 1))
     profiles = np.exp(-((_ACROSS - centres) ** 2) / 0.03)
     return profiles[:, 0, :, None] * profiles[:, 1, None, :]
 
 
 def _waves(rng: np.random.Generator) -> np.ndarray:
-    """Normal weights and normal noise: of all estimators, a linear one is then the best."""
+    """(samples, side, side): four fixed patterns, mixed by normal weights.
+
+    The noise is normal too, so the best of all estimators is a linear one.
+    """
     modes = np.sin(np.pi * np.array([[2], [3]]) * _ACROSS)
     weights = rng.normal(0, 0.2, (_SAMPLES, len(modes), len(modes)))
     return modes.T @ weights @ modes
