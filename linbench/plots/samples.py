@@ -130,11 +130,17 @@ def _draw_fields(grid: np.ndarray, rows: list[Row]) -> None:
         value_places, error_places = places[: 1 + len(names)], places[1 + len(names) :]
         low, high = finite_range(row.truth, *row.predictions.values())
         for axes, values in zip(value_places, [row.truth, *row.predictions.values()], strict=True):
-            image = _picture(axes, values, "viridis", low, high)
+            image = _picture(axes, values, _colours(row), low, high)
         if row.truth.ndim == 2:
             _colour_bar(axes, image)
         if names:
             _draw_errors(error_places, row)
+
+
+def _colours(row: Row) -> str:
+    """A single channel with values from 0 to 1 is taken for a photograph or a scan."""
+    low, high = finite_range(row.truth)
+    return "gray" if not row.name and low >= 0 and high <= 1 else "viridis"
 
 
 def _draw_errors(places: Sequence[Axes], row: Row) -> None:
@@ -158,7 +164,7 @@ def _draw_input(axes: Axes, row: Row) -> None:
     if row.input.ndim == 1:
         _line(axes, np.arange(len(row.input)), row.input, color="0.4")
         return
-    image = _picture(axes, row.input, "viridis", *finite_range(row.input))
+    image = _picture(axes, row.input, _colours(row), *finite_range(row.input))
     if row.input.ndim == 2:
         _colour_bar(axes, image)
 
