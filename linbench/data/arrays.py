@@ -21,6 +21,8 @@ from linbench.files.labelled import Labelled
 from linbench.files.messages import shown
 from linbench.files.names import RUN_AXIS_NAMES, TIME_AXIS_NAMES
 
+_DEFAULT_FRACTION = 0.1  # held out for validation, and again for testing
+
 
 class _Side(NamedTuple):
     """The inputs or the targets of a split: `array[rows]`. Messages call them `label`."""
@@ -93,18 +95,20 @@ class ArrayDataModule(SplitDataModule):
             self._groups = {} if groups is None else _given_groups(groups, self._sides)
         else:
             sides = _paired(inputs, targets, sample_dim, "")
+            rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
             if chronological:
                 order = _time_order(alignment.sample_labels(inputs, sample_dim), sides[0].rows)
             else:
-                rng = np.random.default_rng(self.seed).spawn(1)[0]  # apart from the shuffling
                 order = rng.permutation(sides[0].rows)
             if groups is None:
                 parts = _divide(order, val_fraction, test_fraction, "samples")
             else:
                 codes = group_codes(groups, len(order)).numpy()
-                arrival = pd.factorize(codes[order if chronological else slice(None)])[1]
-                arrival = arrival if chronological else rng.permutation(arrival)
-                parts = _divide_groups(order, codes, arrival, val_fraction, test_fraction)
+                if chronological:
+                    group_order = pd.unique(codes[order])  # by each group's first sample
+                else:
+                    group_order = rng.permutation(pd.unique(codes))
+                parts = _divide_groups(order, codes, group_order, val_fraction, test_fraction)
             for name, rows in parts.items():
                 rows = rows if chronological else np.sort(rows)
                 self._sides[name] = [side._replace(rows=side.rows[rows]) for side in sides]
@@ -128,7 +132,7 @@ class ArrayDataModule(SplitDataModule):
     def load_split(self, name: str) -> Split:
         sides = self._sides[name]
         if not self.mask:
-            tensors = [_read(side, self.dtype, gappy=False) for side in sides]
+            tensors = [_read(side, self.dtype, allow_nan=False) for side in sides]
             return Split(tensors[0], tensors[-1])
         filled = [self._filled(name, place) for place in range(len(sides))]
         (inputs, _), (targets, mask) = filled[0], filled[-1]
@@ -139,7 +143,7 @@ class ArrayDataModule(SplitDataModule):
         needed = list(dict.fromkeys(["train", name]))
         if self._one_series:  # a gap may reach back through every earlier split
             needed = list(self.split_names[: self.split_names.index(name) + 1])
-        parts = [_read(self._sides[each][place], self.dtype, gappy=True) for each in needed]
+        parts = [_read(self._sides[each][place], self.dtype, allow_nan=True) for each in needed]
         values = torch.cat(parts).double().numpy()
         if name == "train":
             label, _, rows = self._sides[name][place]
@@ -224,7 +228,7 @@ def _paired(inputs: Any, targets: Any, sample_dim: str | int | None, suffix: str
 
 
 def _warn_of_time_elsewhere(array: Any, label: str) -> None:
-    """Samples lie along the first dimension. (lat, lon, time) was probably not meant so."""
+    """Warn of dimensions such as (lat, lon, time), whose first is unlikely to be the samples."""
     first, *others = array.dims
     times = [dim for dim in others if cells.word(dim) in TIME_AXIS_NAMES]
     if times and cells.word(first) not in RUN_AXIS_NAMES | TIME_AXIS_NAMES:
@@ -271,21 +275,25 @@ def _given_groups(groups: Any, splits: dict[str, list[_Side]]) -> dict[str, np.n
 def _divide_groups(
     order: np.ndarray,
     codes: np.ndarray,
-    groups: np.ndarray,
+    group_order: np.ndarray,
     val_fraction: float | None,
     test_fraction: float | None,
 ) -> dict[str, np.ndarray]:
-    """Share out `groups` as they stand. Within each, the rows keep `order`."""
-    places = pd.Index(groups).get_indexer(codes[order])
+    """Each split's rows, with whole groups taken in `group_order`. In each, rows keep `order`."""
+    places = pd.Index(group_order).get_indexer(codes[order])
     order, places = order[np.argsort(places, kind="stable")], np.sort(places)
-    parts = _divide(np.arange(len(groups)), val_fraction, test_fraction, "groups")
+    parts = _divide(np.arange(len(group_order)), val_fraction, test_fraction, "groups")
     return {name: order[np.isin(places, own)] for name, own in parts.items()}
 
 
 def _divide(
     order: np.ndarray, val_fraction: float | None, test_fraction: float | None, what: str
 ) -> dict[str, np.ndarray]:
-    shares = held_out_shares(*(0.1 if it is None else it for it in (val_fraction, test_fraction)))
+    """Cut `order` into consecutive parts for training, validation and testing."""
+    shares = held_out_shares(
+        _DEFAULT_FRACTION if val_fraction is None else val_fraction,
+        _DEFAULT_FRACTION if test_fraction is None else test_fraction,
+    )
     held = {name: max(1, round(share * len(order))) for name, share in shares.items()}
     sizes = {"train": len(order) - sum(held.values())} | held
     if sizes["train"] < 1:
@@ -296,8 +304,8 @@ def _divide(
     return dict(zip(sizes, np.split(order, np.cumsum(list(sizes.values()))[:-1]), strict=True))
 
 
-def _read(side: _Side, dtype: torch.dtype, *, gappy: bool) -> Tensor:
-    """A copy of the values, which must be finite. If `gappy`, they may also be NaN."""
+def _read(side: _Side, dtype: torch.dtype, *, allow_nan: bool) -> Tensor:
+    """A copy of the values, which must be finite. If `allow_nan`, they may also be NaN."""
     label, array, rows = side
     values = array[rows]
     if np.ma.is_masked(values):
@@ -307,9 +315,9 @@ def _read(side: _Side, dtype: torch.dtype, *, gappy: bool) -> Tensor:
         exact = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
         values = torch.from_numpy(np.require(values, exact, ["C", "W"]))
     tensor = values.detach().cpu().to(dtype).contiguous()
-    bad = (tensor.isinf() if gappy else ~tensor.isfinite()).reshape(len(rows), -1).any(dim=1)
+    bad = (tensor.isinf() if allow_nan else ~tensor.isfinite()).reshape(len(rows), -1).any(dim=1)
     if bad.any():
-        hint = "" if gappy else " For missing values, pass mask=True."
+        hint = "" if allow_nan else " For missing values, pass mask=True."
         raise LinbenchError(
             f"Sample {rows[bad.numpy()][0]} of {label} holds NaN, infinity, a masked value or one "
             f"too large for {dtype}. Drop, fill or rescale such samples.{hint}"

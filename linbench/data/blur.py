@@ -24,9 +24,10 @@ def gaussian_blur(images: Tensor) -> Tensor:
 
 
 def _blur_matrix(size: int) -> Tensor:
-    """The blur along one axis. In float64, two matrix products beat a convolution."""
+    """The (size, size) blur along one axis. In float64, two such products beat a convolution."""
     offsets = torch.arange(-_RADIUS, _RADIUS + 1)
     weights = torch.softmax(-((offsets.double() / _SIGMA) ** 2) / 2, dim=0)
     last = size - 1
-    sources = last - (last - (torch.arange(size)[:, None] + offsets).abs()).abs()
+    sources = (torch.arange(size)[:, None] + offsets).abs()  # reflected at the first pixel
+    sources = last - (last - sources).abs()  # and at the last
     return weights.new_zeros(size, size).scatter_add(1, sources, weights.expand(size, -1))

@@ -9,6 +9,8 @@ from linbench.data import dynamics
 from linbench.data.base import Split, SplitDataModule, require_memory
 from linbench.errors import LinbenchError, whole_number
 
+_BYTES_PER_POINT = 24  # in float64: the modes, their stacked copy, and the states
+
 
 class RolloutDataModule(SplitDataModule):
     """Burgers' or the Kuramoto-Sivashinsky equation, by the protocol of APEBench.
@@ -59,7 +61,9 @@ class RolloutDataModule(SplitDataModule):
         }
         warm_up = dynamics.EQUATIONS[self.name].warm_up
         states = sum(count * (length + warm_up) for count, length in self._sizes.values())
-        require_memory(states * dynamics.POINTS * 24, f"{states:,} states", "Ask for fewer.")
+        require_memory(
+            states * dynamics.POINTS * _BYTES_PER_POINT, f"{states:,} states", "Ask for fewer."
+        )
         self._trajectories: dict[str, Tensor] = {}
 
     def trajectories(self, name: str) -> Tensor:

@@ -28,6 +28,7 @@ from linbench.files.labelled import Key, Labelled, Layout, as_keys
 from linbench.metrics.blocks import FEWEST_BLOCKS
 
 _FEW_CHANNELS = 8  # a last axis this short more likely holds channels than a side of a grid
+_CONSTANT_BELOW = 1e-12  # a deviation under this share of the mean is float64 rounding
 
 
 class _Prepared(NamedTuple):
@@ -124,14 +125,14 @@ class SeriesDataModule(SplitDataModule):
 
     @override
     def groups(self, name: str) -> np.ndarray | None:
-        """The trajectory of each window. The ends of only a few are judged as one long series."""
+        """The trajectory of each window, or None if a split by time has too few to resample."""
         self._check_split(name)
         runs = self._runs[self._starts[name]]
         return runs if self._by_trajectory or len(np.unique(runs)) >= FEWEST_BLOCKS else None
 
     @override
     def load_split(self, name: str) -> Split:
-        """Views for one trajectory. The windows of several have to be copied."""
+        """All windows of a split: views for one trajectory, and a copy for several."""
         starts = self._starts[name]
         views = self._dataset(name).views()
         if (np.diff(starts) != 1).any():
@@ -200,11 +201,11 @@ def _scales(training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     axes = tuple(axis for axis in range(training.ndim) if axis != 1)
     present = np.ma.masked_invalid(training.astype(float))
     mean, std = (f(axis=axes, keepdims=True).filled(0)[0] for f in (present.mean, present.std))
-    return mean, np.where(std > 1e-12 * abs(mean), std, 1.0)
+    return mean, np.where(std > _CONSTANT_BELOW * abs(mean), std, 1.0)
 
 
 def _tensor(values: Any, dtype: torch.dtype) -> Tensor:
-    """A copy, so that later changes to the user's array do not reach the batches."""
+    """Copy the values, so that later changes to the user's array do not reach the batches."""
     exact = np.float64 if dtype == torch.float64 else np.float32
     with np.errstate(over="ignore"):
         tensor = torch.from_numpy(np.array(values, exact, order="C")).to(dtype)

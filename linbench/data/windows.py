@@ -40,7 +40,7 @@ def windows(series: Tensor, lookback: int, horizon: int) -> tuple[Tensor, Tensor
 
 def held_out_count(count: int, fraction: float) -> int:
     """How many of `count` items a fraction holds out: at least that share of them."""
-    return math.ceil(round(count * fraction, 6))
+    return math.ceil(round(count * fraction, 6))  # rounded, since 100 * 0.07 is a little over 7
 
 
 def owners(runs: np.ndarray, fractions: Sequence[float], by: SplitBy) -> np.ndarray:
@@ -86,10 +86,12 @@ def split_windows(
         starts[name] = first[owner[first + lookback] == number]
         if not len(starts[name]):
             steps = np.bincount(runs[owner == number], minlength=1).max()
+            remedy = "Shorten them, change the share that is held out"
+            if by == "time" and np.ptp(runs) > 0:
+                remedy += ", or split by trajectory"
             raise LinbenchError(
                 f"No window fits the {name} part, which has {steps:,} steps in a row: the lookback "
-                f"is {lookback} and the horizon {horizon}. Shorten them, change the share that is "
-                f"held out{', or split by trajectory' if by == 'time' and np.ptp(runs) else ''}."
+                f"is {lookback} and the horizon {horizon}. {remedy}."
             )
     _warn_of_short_trajectories(series, starts, span, by)
     return starts, owner == 0
@@ -98,7 +100,7 @@ def split_windows(
 def _warn_of_short_trajectories(
     series: Labelled, starts: Mapping[str, np.ndarray], span: int, by: SplitBy
 ) -> None:
-    """Name those that give no window at all, and those that are missing from one split."""
+    """Warn of trajectories that give no window at all, or none to one split."""
     runs = series.run_numbers
     everyone = np.unique(runs)
 

@@ -8,11 +8,15 @@ import torch
 from typing_extensions import override
 
 from linbench.data.base import Split, SplitDataModule
+from linbench.data.windows import held_out_count
 from linbench.errors import LinbenchError
 
 
 class DailyDataModule(SplitDataModule):
-    """A subclass gives `_all_days`. The test days come last, the validation days before them."""
+    """Base of the markets. A subclass gives `_all_days`.
+
+    The test days come last, and the validation days before them.
+    """
 
     def __init__(
         self,
@@ -41,7 +45,7 @@ class DailyDataModule(SplitDataModule):
         self._check_split(name)
         days = len(self._all_days())
         test = math.floor(round(days * (1 - self.test_fraction), 6))
-        val = test - math.ceil(round(days * self.val_fraction, 6))
+        val = test - held_out_count(days, self.val_fraction)
         if val < 1 or test == days:
             raise LinbenchError(
                 f"{days} days of returns are too few for the splits {self.split_names}. Use a "

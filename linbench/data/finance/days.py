@@ -34,7 +34,8 @@ def read_days(table: Table, column: int, dayfirst: bool | None) -> pd.DatetimeIn
             f"{table.where(0, column)} may have the year first. If so, write years in "
             "full; if not, pass dayfirst=True or dayfirst=False."
         )
-    if cells.number(table.grid[0, column], ".") not in (None, int(str(days[0]).replace("-", ""))):
+    as_yyyymmdd = int(str(days[0]).replace("-", ""))
+    if cells.number(table.grid[0, column], ".") not in (None, as_yyyymmdd):
         warnings.warn(
             f"{table.where(0, column)} was read as {days[0]}, counting days as spreadsheets do "
             "or Unix time in UTC.",

@@ -17,6 +17,8 @@ from linbench.files.tables import read_table
 from linbench.storage import PathLike
 
 _NAMES = {cells.word(name): name for name in ("Mkt-RF", "SMB", "HML", "RMW", "CMA", "RF")}
+# In any month of trading days, some factor moves by more than 0.2% in a day.
+_MONTH_DAYS, _QUIETEST_MONTH = 20, 0.002
 
 
 def read_fama_french(
@@ -46,21 +48,21 @@ def read_fama_french(
     table.notes = [row for row in table.notes if "copyright" not in str(row.cells[0]).lower()]
     table.report_unused(headers)
 
-    when = date_column(table)
-    dates = read_days(table, when, dayfirst)
+    day_column = date_column(table)
+    dates = read_days(table, day_column, dayfirst)
     columns = [
         i
         for i in range(len(table.kinds))
-        if i != when and headers[-1].cells[i] != "" and table.holds_numbers(i)
+        if i != day_column and headers[-1].cells[i] != "" and table.holds_numbers(i)
     ]
-    if aside := [i + 1 for i in range(len(table.kinds)) if i not in (when, *columns)]:
+    if aside := [i + 1 for i in range(len(table.kinds)) if i not in (day_column, *columns)]:
         warnings.warn(f"{table.source}: not read as factors: column {listed(aside)}.", stacklevel=2)
     values = table.numbers(columns)
     signed = np.char.endswith(table.grid[:, columns].astype(str), "%")  # already over 100
     values = np.where(
         np.isin(values, MISSING_CODES), np.nan, np.where(signed, values, values / 100)
     )
-    if len(values) >= 20 and not (abs(values) > 0.002).any():  # no month has been so quiet
+    if len(values) >= _MONTH_DAYS and not (abs(values) > _QUIETEST_MONTH).any():
         raise LinbenchError(
             f"{table.source} seems to hold fractions, not percentages. Use the file as "
             "distributed, or pass its values to the factor functions as they are."

@@ -25,7 +25,8 @@ _OTHER_FIGURES = (
 _RANKS = {
     name: rank for rank, names in enumerate((*_PRICES, _OTHER_FIGURES)) for name in names.split()
 }
-TICKER_NAMES = ["ticker", "symbol", "tickers", "symbols", "tic", "ric", "isin", "code", "permno"]
+_TICKER_ROW_NAMES = ["ticker", "symbol", "tickers", "symbols"]
+TICKER_NAMES = [*_TICKER_ROW_NAMES, "tic", "ric", "isin", "code", "permno"]
 TICKER_NAMES += ["stock", "asset", "security", "instrument", "name", "company"]
 
 
@@ -64,17 +65,19 @@ def header_rows(above: Sequence[Row], labels: Sequence[int]) -> tuple[list[Row],
 
 
 def read_headings(
-    rows: list[Row], columns: Sequence[int], when: int
+    rows: list[Row], columns: Sequence[int], day_column: int
 ) -> tuple[list[Heading], list[Row]]:
     """The heading of each of `columns`, and which of the one or two `rows` gave them.
 
-    `when` is the column of dates.
+    `day_column` is the column of dates.
     """
     written = [[str(row.cells[column]) for column in columns] for row in rows]
     if len(rows) == 2:
         # A merged cell of the upper row spans the empty ones to its right.
-        upper = ""
-        levels = [[upper := name or upper for name in written[0]], written[1]]
+        upper = written[0][:1]
+        for name in written[0][1:]:
+            upper.append(name or upper[-1])
+        levels = [upper, written[1]]
         for level in (1, 0):
             figures, tickers = levels[level], levels[1 - level]
             if not (_names_figures(figures) and all(tickers) and all(figures)):
@@ -84,10 +87,11 @@ def read_headings(
                 return list(map(Heading, tickers, figures)), rows
         if _is_ticker_row(rows[0]) and all(written[0]):
             return [Heading(name, "") for name in written[0]], rows[:1]
-        dated = [cells.word(row.cells[when]) in DATE_NAMES for row in rows] == [True, False]
+        dated = [cells.word(row.cells[day_column]) in DATE_NAMES for row in rows] == [True, False]
         names_figures = _names_figures(written[0]) and not _names_figures(written[1])
         if all(written[0]) and (names_figures or (dated and len(set(written[0])) == len(columns))):
-            return read_headings(rows[:1], columns, when)  # above a row of units or full names
+            # The lower row holds units or full names.
+            return read_headings(rows[:1], columns, day_column)
     names = written[-1]
     joined = [_split(name) for name in names]
     if all(heading.ticker for heading in joined):
@@ -102,11 +106,11 @@ def _names_figures(names: Sequence[str]) -> bool:
 
 
 def _is_ticker_row(row: Row) -> bool:
-    return cells.word(row.cells[0]) in TICKER_NAMES[:4]
+    return cells.word(row.cells[0]) in _TICKER_ROW_NAMES
 
 
 def _split(name: str) -> Heading:
-    """'AAPL.Adjusted', 'Adj Close_AAPL' and "('Close', 'AAPL')" each hold both parts."""
+    """Split a name such as 'AAPL.Adjusted' or "('Close', 'AAPL')" into ticker and figure."""
     if pair := re.fullmatch(r"\('(.*)', '(.*)'\)", name):
         parts = [(pair[1], pair[2])]
     else:

@@ -22,25 +22,32 @@ from linbench.files.messages import listed
 from linbench.files.names import DATE_NAMES, INDEX_NAMES
 from linbench.files.tables import Table
 
+# Columns are taken for one stock's figures if some keep their order and lie close together.
+_MOST_FIGURES = 12  # among more columns, some tickers are in order by chance
+_ORDERED_SHARE = 0.98  # of the days; files have a few faulty ones
+_MAX_HIGH_TO_LOW = 1.15  # on a typical day
+
 
 def price_series(
     table: Table, name: str, *, column: str | None, dayfirst: bool | None
 ) -> Iterator[pd.Series]:
     """Prices by date, named by ticker, in the table's order. `name` is for a lone, unnamed one."""
     words = _column_words(table)
-    when = date_column(table)
-    dates = read_days(table, when, dayfirst)
-    who = _ticker_column(table, words, dates)
-    values = [
-        place
-        for place, word in enumerate(words)
-        if place not in (when, who)
-        and table.holds_numbers(place)
+    day_column = date_column(table)
+    dates = read_days(table, day_column, dayfirst)
+    ticker_column = _ticker_column(table, words, dates)
+
+    def holds_values(place: int, word: str) -> bool:
+        if place in (day_column, ticker_column) or not table.holds_numbers(place):
+            return False
         # DAY and TIME are tickers too, but prices are seldom all whole numbers.
-        and not (word in DATE_NAMES and "".join(map(str, [0, *table.grid[:, place]])).isdigit())
-        and not (place < when and word in INDEX_NAMES)
-        and not (who is not None and word in TICKER_NAMES)  # another code for the same stock
-    ]
+        if word in DATE_NAMES and "".join(map(str, [0, *table.grid[:, place]])).isdigit():
+            return False
+        is_row_number = place < day_column and word in INDEX_NAMES
+        is_second_ticker = ticker_column is not None and word in TICKER_NAMES
+        return not is_row_number and not is_second_ticker
+
+    values = [place for place, word in enumerate(words) if holds_values(place, word)]
     if not values:
         raise LinbenchError(
             f"{table.source} has no column of prices. Check that it is the right one."
@@ -48,9 +55,11 @@ def price_series(
 
     rows, index_row = header_rows(table.above, [i for i in range(len(words)) if i not in values])
     headings, used = (
-        read_headings(rows, values, when) if rows else ([Heading("", "")] * len(values), [])
+        read_headings(rows, values, day_column) if rows else ([Heading("", "")] * len(values), [])
     )
-    if who is not None or (column is not None and not any(each.figure for each in headings)):
+    if ticker_column is not None or (
+        column is not None and not any(each.figure for each in headings)
+    ):
         headings = [Heading("", " ".join(filter(None, each))) for each in headings]
     if len(values) > 1 and ("", "") in headings:
         raise LinbenchError(
@@ -64,9 +73,11 @@ def price_series(
     known = [
         p for p, each in zip(values, headings, strict=True) if column or is_figure(each.figure)
     ]
-    known += [p for p in range(when) if p not in values and cells.count_up(table.grid[:, p])]
-    known += [p for p, word in enumerate(words) if word in TICKER_NAMES and who is not None]
-    if aside := sorted({*range(len(words))} - {when, who, *chosen, *known}):
+    known += [p for p in range(day_column) if p not in values and cells.count_up(table.grid[:, p])]
+    known += [
+        p for p, word in enumerate(words) if word in TICKER_NAMES and ticker_column is not None
+    ]
+    if aside := sorted({*range(len(words))} - {day_column, ticker_column, *chosen, *known}):
         shown = listed(
             f"{i + 1} ({used[-1].cells[i] if used else ''})".removesuffix(" ()") for i in aside
         )
@@ -76,29 +87,29 @@ def price_series(
     if len(bad := np.argwhere(np.isinf(prices))):
         where = table.where(bad[0, 0], list(chosen)[bad[0, 1]])
         raise LinbenchError(f"{where} is infinite. Correct it, or leave it empty.")
-    if who is None:
+    if ticker_column is None:
         if not any(each.figure for each in headings):
             _warn_of_one_stock(table.source, list(chosen.values()), prices)
         for ticker, each in zip(chosen.values(), prices.T, strict=True):
             yield pd.Series(each, dates, name=ticker or name)
         return
-    tickers = table.grid[:, who].astype(str)
+    tickers = table.grid[:, ticker_column].astype(str)
     if len(blank := np.flatnonzero(tickers == "")):
-        raise LinbenchError(f"{table.where(blank[0], who)} names no ticker. Fill it in.")
+        raise LinbenchError(f"{table.where(blank[0], ticker_column)} names no ticker. Fill it in.")
     for ticker, each in pd.Series(prices[:, 0], dates).groupby(tickers, sort=False):
         yield each.rename(str(ticker))
 
 
 def _warn_of_one_stock(source: str, names: list[str], prices: np.ndarray) -> None:
-    """In any language, a day's high and low lie close together, with its other prices between."""
+    """Warn if the columns look like one stock's high and low, with its other prices between."""
     prices = prices[(prices > 0).all(axis=1)]
-    if len(names) > 12 or len(prices) < 2:  # among many tickers, some are in order by chance
+    if len(names) > _MOST_FIGURES or len(prices) < 2:
         return
-    above = (prices[:, :, None] >= prices[:, None, :]).mean(axis=0) >= 0.98
+    above = (prices[:, :, None] >= prices[:, None, :]).mean(axis=0) >= _ORDERED_SHARE
     np.fill_diagonal(above, False)
-    between = above.astype(int) @ above
+    between = above.astype(int) @ above  # [i, j]: how many columns lie between i and j
     for high, low in sorted(map(tuple, np.argwhere(between)), key=lambda pair: -between[pair]):
-        if np.median(prices[:, high] / prices[:, low]) < 1.15:
+        if np.median(prices[:, high] / prices[:, low]) < _MAX_HIGH_TO_LOW:
             warnings.warn(
                 f"{source}: its columns are read as tickers, but {names[high]} and {names[low]} "
                 "look like the high and low of one stock. If so, pass column= with the name of "
@@ -146,6 +157,8 @@ def date_column(table: Table) -> int:
 
 
 def _ticker_column(table: Table, words: list[str], dates: pd.DatetimeIndex) -> int | None:
+    """The column that names each row's ticker in a long table; None in a wide one."""
+
     def rows_told_apart(place: int) -> int:
         return len(set(zip(dates, table.grid[:, place], strict=True)))
 
@@ -170,6 +183,7 @@ def _price_columns(
     if not any(heading.figure for heading in headings.values()) and column is None:
         return {place: heading.ticker for place, heading in headings.items()}
 
+    # A lower rank is a better price. `lesser` gets the tickers that must make do with a worse one.
     chosen, best, lesser = {}, {}, []
     for ticker, names in figures.items():
         if column is not None:

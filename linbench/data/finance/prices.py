@@ -71,7 +71,7 @@ def read_prices(
 def _ticker_per_sheet(
     several: SeveralSheetsError, read: Callable[[str, str], list[pd.Series]]
 ) -> list[pd.Series]:
-    """Only if each sheet holds one ticker's history, and the sheets are not its periods."""
+    """Read each sheet as one ticker's history. Refuse sheets that may be periods of one."""
     try:
         series = [each for sheet in several.sheets for each in read(sheet, sheet)]
     except LinbenchError as error:

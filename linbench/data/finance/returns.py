@@ -9,6 +9,7 @@ from linbench.errors import LinbenchError
 from linbench.files.messages import listed
 
 MISSING_CODES = (-99.99, -999.0)  # in the files of the Kenneth R. French Data Library
+_MAX_TYPICAL_RETURN = 0.2  # a larger median move in a day means percentages or prices
 
 
 def daily_returns(prices: pd.DataFrame, *, log: bool, max_fill: int) -> pd.DataFrame:
@@ -32,7 +33,7 @@ def given_returns(values: pd.DataFrame, holds: str, *, log: bool) -> pd.DataFram
     """Returns as a file has them, on the days when every ticker has one. None is filled in."""
     if holds == "percent returns":
         values = values.mask(values.isin(MISSING_CODES)) / 100
-    if (typical := values.abs().stack().median()) > 0.2:
+    if (typical := values.abs().stack().median()) > _MAX_TYPICAL_RETURN:
         raise LinbenchError(
             f"With holds={holds!r}, a typical day's return would be {typical:.0%}. Pass column= "
             "to name the returns, or holds='percent returns' or holds='prices' if they are those."
@@ -49,13 +50,14 @@ def given_returns(values: pd.DataFrame, holds: str, *, log: bool) -> pd.DataFram
 
 
 def _whole_days(returns: pd.DataFrame) -> pd.DataFrame:
+    """Keep the days on which every ticker has a return. Refuse if that loses most of them."""
     absent = returns.isna()
-    lost, void = absent.any(axis=1), absent.all(axis=1)
-    if (lost & ~void).sum() > (~lost).sum():
+    lost, closed = absent.any(axis=1), absent.all(axis=1)
+    if (lost & ~closed).sum() > (~lost).sum():
         raise LinbenchError(
             f"Only {(~lost).sum()} of {len(lost)} days have a return for every ticker. Missing: "
-            f"{_days_by_ticker(absent[~void])}. Pass exclude= to leave tickers out, or start= and "
-            "end= for a period that all of them cover."
+            f"{_days_by_ticker(absent[~closed])}. Pass exclude= to leave tickers out, or start= "
+            "and end= for a period that all of them cover."
         )
     if lost.any():
         warnings.warn(

@@ -14,6 +14,7 @@ from linbench.data.finance.daily import DailyDataModule
 from linbench.errors import whole_number
 
 _SCALE = 0.15
+_BYTES_PER_DAY = 400  # while the market is generated
 _CORRELATIONS = np.array([[1.0, 0.2, -0.4], [0.2, 1.0, -0.2], [-0.4, -0.2, 1.0]])
 # The (mean, standard deviation) of each of the ten assets' loadings.
 _MARKET = [(1.0, 0.3)] * 10
@@ -63,7 +64,9 @@ class SyntheticMarketDataModule(DailyDataModule):
             num_workers=num_workers,
         )
         self.n_days = whole_number("n_days", n_days, 2)
-        require_memory(400 * self.n_days, f"{self.n_days:,} days", "Pass a smaller n_days.")
+        require_memory(
+            _BYTES_PER_DAY * self.n_days, f"{self.n_days:,} days", "Pass a smaller n_days."
+        )
 
     def factors(self, name: str) -> Tensor:
         """The true (days, 3) factors of a split, in the units of the returns."""

@@ -22,6 +22,9 @@ from linbench.files.messages import listed
 from linbench.storage import write_text
 
 _PAUSES = (0, 3, 15)  # seconds before each attempt
+_MOST_FAILURES = 3  # in a row end an attempt, since the rest would each wait for a timeout
+_LONGEST_US_CLOSURE = 4  # weekdays, in September 2001
+_LONGEST_CLOSURE = 9  # weekdays elsewhere, at the lunar new year
 _DAY = datetime.timedelta(days=1)
 _UNKNOWN = "unknown to Yahoo, so misspelt, renamed or delisted"
 
@@ -58,6 +61,8 @@ def yahoo_prices(
 
 
 class _Download:
+    """The tickers' histories for one period, from the cache or from Yahoo."""
+
     def __init__(self, root: Path, start: datetime.date, end: datetime.date) -> None:
         self.start, self.end = start, end
         self.folder = root / "finance" / "yahoo-v1" / f"{start}_{end}"
@@ -112,7 +117,8 @@ class _Download:
                     )
                 except Exception as error:  # whatever the HTTP client or the parser raises
                     self._failed(ticker, f"the request failed ({type(error).__name__}: {error})")
-                    if (failures := failures + 1) == 3:  # the rest would each wait for a timeout
+                    failures += 1
+                    if failures == _MOST_FAILURES:
                         return
         finally:
             yfinance.config.debug.hide_exceptions = hidden
@@ -150,10 +156,11 @@ class _Download:
                 self._save(history)
 
     def _first_gap(self, history: _History, calendar: set[datetime.date]) -> datetime.date | None:
+        """The first day that its peers have and it lacks, or that begins too long a closure."""
         start = max(self.start, history.first_traded or self.start)
         gaps = [day for day in calendar - history.closes.keys() if day >= start]
-        # The longest closures, in weekdays: September 2001, and the lunar new year.
-        closure = 4 if history.timezone == "America/New_York" else 9
+        in_new_york = history.timezone == "America/New_York"
+        closure = _LONGEST_US_CLOSURE if in_new_york else _LONGEST_CLOSURE
         days = np.array([start - _DAY, *sorted(history.closes), self.end + _DAY], "datetime64[D]")
         gaps += (days[:-1] + 1)[np.busday_count(days[:-1] + 1, days[1:]) > closure].tolist()
         return min(gaps, default=None)

@@ -21,7 +21,8 @@ _TASKS = {
     "forward": ("initial", "final"),
     "step": ("final", "later"),
 }
-_NOISE_CHUNK = 256
+_NOISE_CHUNK = 256  # samples whose noise is drawn at once
+_PAPER_GRID_SIZE, _PAPER_STEPS = 64, 1500
 # 21 intervals for the paper's 63, so that exactly 500 steps reach the same time.
 _SMALL: dict[str, Any] = {
     "grid_size": 22,
@@ -89,7 +90,8 @@ class ShallowWaterDataModule(SplitDataModule):
         self.grid_size = n = whole_number("grid_size", grid_size, physics.MIN_GRID_SIZE)
         self.dt = physics.time_step(n, dt, height=initial.MAX_HEIGHT, current=0)
         if steps is None:
-            steps = round(1500 * physics.time_step(64, None, height=0, current=0) / self.dt)
+            paper_dt = physics.time_step(_PAPER_GRID_SIZE, None, height=0, current=0)
+            steps = round(_PAPER_STEPS * paper_dt / self.dt)
         self.steps = whole_number("steps", steps, 1)
         sizes = {
             "train": whole_number("n_train", n_train, 1),
@@ -98,7 +100,7 @@ class ShallowWaterDataModule(SplitDataModule):
             "unseen": whole_number("n_unseen", n_unseen, 0),
         }
         require_memory(
-            sum(sizes.values()) * 2 * 3 * n * n * 4,
+            sum(sizes.values()) * 2 * 3 * n * n * 4,  # two states of three float32 fields
             f"{sum(sizes.values()):,} simulations on a {n}×{n} grid",
             "Lower grid_size or n_train.",
         )

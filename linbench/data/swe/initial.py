@@ -10,9 +10,12 @@ from linbench.data.swe.physics import LENGTH, axis
 
 KM = 1e3
 MAX_HEIGHT = 1.5  # two bumps, one on top of the other
+# A bump's far tail is cut off here. It would be subnormal, which many processors handle slowly.
+_SMALLEST_VALUE = 1e-20
 
 
 def _within(rng: Generator, fraction: float) -> float:
+    """A random position, at most this fraction of the basin's length from its centre."""
     return rng.uniform(-fraction, fraction) * LENGTH
 
 
@@ -83,6 +86,5 @@ def initial_states(split: str, indices: range, grid_size: int, seed: int) -> np.
     for state, index, family in zip(states, indices, families(split, indices), strict=True):
         rng = sample_rng(seed, f"initial/{split}", index)
         state[...] = draw[family](rng, points[:, None], points[None, :])
-        # A bump's far tail would be subnormal, which many processors handle very slowly.
-        state[np.abs(state) < 1e-20] = 0
+        state[np.abs(state) < _SMALLEST_VALUE] = 0
     return states

@@ -110,7 +110,7 @@ def _energy(states: Tensor) -> Tensor:
 
 
 def _check_stability(initial: Tensor, final: Tensor) -> None:
-    """The scheme gains energy even inside the CFL limit, quickly so with long steps."""
+    """Raise if a run blew up, and warn if it gained energy, as even stable long steps can."""
     energy = _energy(final)
     if not (energy.isfinite().all() and final[:, 0].amin() > -physics.DEPTH):
         raise LinbenchError(
