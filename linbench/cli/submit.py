@@ -174,13 +174,15 @@ def sweep(
     if overview is not None:
         with overview:
             tracking.log_board(overview, board_standings(folder)[0])
-    print("\n\n".join(board_text(folder, task) for task in sorted({e.task.id for e, _ in planned})))
+    print(
+        "\n\n".join(_task_tables(folder, task) for task in sorted({e.task.id for e, _ in planned}))
+    )
     if failed:
         tell(f"\n{failed} of {len(planned)} entries failed. The next run tries them again.")
         raise Exit(1)
 
 
-def board_text(board: Any, task: str) -> str:
+def _task_tables(board: Any, task: str) -> str:
     from linbench.leaderboard.rendering.terminal import terminal
 
     return terminal(board_standings(board, task)[0])

@@ -46,6 +46,7 @@ def digest(path: Path) -> str:
 
 
 def load(reference: str) -> Any:
+    """Import what a reference names. A bare name is one of the reference models."""
     if reference in REFERENCE_MODELS:
         reference = f"linbench.models:{reference}"
     home, _, name = reference.rpartition(":")
@@ -74,6 +75,7 @@ def explain(error: BaseException) -> str:
         for f in frames
         if not f.filename.startswith(ours)
     ]
+    # Drop the folders from every absolute path, and keep the file's name.
     text = re.sub(
         r"(?<![\w/\\])(?:[A-Za-z]:|~)?(?:[/\\]+[^/\\'\"\n:,()]*[^/\\'\"\s:,()])+[/\\]", "", text
     )
@@ -81,12 +83,12 @@ def explain(error: BaseException) -> str:
 
 
 def one_line(text: str) -> str:
-    """As a result can hold it."""
+    """The text as a result can hold it: one printable line of at most 1,000 characters."""
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:1000]
 
 
 def summary(docstring: str | None) -> str | None:
-    """Its first paragraph."""
+    """The first paragraph of a docstring, as one line."""
     return one_line(re.split(r"\n\s*\n", (docstring or "").strip())[0]) or None
 
 

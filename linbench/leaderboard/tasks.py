@@ -22,7 +22,10 @@ Family = Literal["images", "market", "shallow water", "forecast", "field", "roll
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
-    """Raise `version` with any change that could move a score."""
+    """Data, a rank and a budget of epochs on which models are compared.
+
+    Raise `version` with any change that could move a score.
+    """
 
     id: str
     data: Callable[..., Any]  # takes data_dir=, and gives a DataModule
@@ -91,7 +94,7 @@ def register_task(
 
 
 def find_task(task: str | Task) -> Task:
-    """By its id, or as `file.py:name` or `package.module:name`."""
+    """Find a task by its id, or load it from `file.py:name` or `package.module:name`."""
     found = sources.load(task) if isinstance(task, str) and ":" in task else TASKS.get(task, task)
     if isinstance(found, Task):
         return found
@@ -203,6 +206,7 @@ def _rollouts() -> Iterator[Task]:
 
 
 def _simulated(equation: str, data_dir: Any) -> Any:
+    """A rollout task's data. It is simulated in a second, so nothing is kept in `data_dir`."""
     return _module("RolloutDataModule", equation)
 
 

@@ -19,13 +19,16 @@ _ALWAYS = ("#", "Model", "Verdict", "Gap", "MSE")
 
 
 def columns(table: Table, rows: list[Row]) -> Columns:
-    """The verdict comes first, with every gap beside it. Empty columns are left out."""
+    """The columns for these rows: first the verdict and every gap. Empty ones are left out."""
     metrics = list(dict.fromkeys(name for row in rows for name in row.metrics))
     found = [_cells(table, row, metrics) for row in rows]
     ranks = {row.values["rank"] for row in rows if row.result}
     declared = any("declared rank" in (row.values["unchecked"] or "") for row in rows)
-    hidden = set() if table.rank else {"Matching rank"}
-    hidden |= set() if declared or ranks - {table.rank or table.full_rank} else {"Rank"}
+    hidden = set()
+    if table.rank is None:
+        hidden.add("Matching rank")
+    if not declared and ranks <= {table.rank or table.full_rank}:
+        hidden.add("Rank")  # the table's title gives it
     return {
         heading: [line[heading] for line in found]
         for heading in found[0]
@@ -35,7 +38,7 @@ def columns(table: Table, rows: list[Row]) -> Columns:
 
 
 def other_gaps(row: Row) -> dict[str, float]:
-    """By split, but for the test split."""
+    """The row's gap on each scored split other than the test split."""
     return {
         name.removesuffix("_gap"): gap
         for name, gap in row.metrics.items()
@@ -51,7 +54,8 @@ def _cells(table: Table, row: Row, metrics: list[str]) -> dict[str, Cell]:
             return _BLANK
         return Cell(form(value) if callable(form) else format(value, form), value)
 
-    at_most = "≤ " * bool(row.result and row.result.format_version == 1)
+    # Format 1 recorded only the most epochs that could run.
+    at_most = "≤ " if row.result and row.result.format_version == 1 else ""
     spread = "" if values["seed_std"] is None else f" ± {values['seed_std']:.1e}"
     gaps = [name for name in metrics if name.endswith("_gap")]
     return {
@@ -87,4 +91,4 @@ def _rank_text(table: Table, row: Row) -> str:
     rank = row.values["rank"]
     if table.rank is None and rank == table.full_rank:
         return "full"
-    return f"{rank}" + " declared" * (row.values["rank_source"] == "declared")
+    return f"{rank} declared" if row.values["rank_source"] == "declared" else str(rank)

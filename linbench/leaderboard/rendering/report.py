@@ -32,7 +32,7 @@ def write_report(
 
 
 def _page(contests: list[Contest], csv: str, damaged: list[str], board: Board | None) -> str:
-    """Users' text reaches the page as JSON, and its scripts set it as text."""
+    """The whole HTML page. Users' text reaches it as JSON, which its scripts set as text."""
 
     def part(name: str) -> str:
         return (files(__package__) / "page" / name).read_text("utf-8")

@@ -8,7 +8,8 @@ from linbench.leaderboard.rendering import words
 from linbench.leaderboard.rendering.cells import columns
 from linbench.leaderboard.results.standings import COLUMNS, Contest, Row, Table, flat_rows
 
-_HEADLINE = ("nrmse", "relative_l2", "mae", "unseen_nrmse", "cev", "balance")  # of the metrics
+# The metrics that Markdown shows. The CSV and the page have all.
+_HEADLINE = ("nrmse", "relative_l2", "mae", "unseen_nrmse", "cev", "balance")
 
 
 def markdown(contests: list[Contest]) -> str:
@@ -33,7 +34,7 @@ def markdown(contests: list[Contest]) -> str:
 
 
 def comma_separated(contests: list[Contest]) -> str:
-    """A spreadsheet would run text that starts like a formula, so such text gains a quote."""
+    """Every row as CSV. Text that a spreadsheet would run as a formula gains a leading quote."""
     rows, text = flat_rows(contests), io.StringIO()
     lines = [list(rows[0]) if rows else COLUMNS, *(row.values() for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(
@@ -44,7 +45,7 @@ def comma_separated(contests: list[Contest]) -> str:
 
 
 def notes(rows: list[Row]) -> list[str]:
-    """A note that several rows share is given once."""
+    """The rows' notes, each once, after the names of the rows that have it."""
     labels: dict[str, list[str]] = {}
     for row in rows:
         if note := words.note(row):

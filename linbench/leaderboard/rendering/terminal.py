@@ -10,8 +10,8 @@ from linbench.leaderboard.rendering.tables import notes
 from linbench.leaderboard.results.standings import Contest, Row, Table
 
 WIDTH = 100
-_ROWS = 40
-_NAME = 36  # characters of a name that come before any column that is not essential
+_MOST_ROWS = 40
+_NAME_WIDTH = 36  # a longer name is cut before any column is dropped
 _ESSENTIAL = ("#", "Model", "Verdict", "Gap", "95% interval", "MSE")
 _LEFT = ("", "Model", "Verdict")
 
@@ -34,8 +34,8 @@ def terminal(contests: list[Contest], *, new: Row | None = None) -> str:
 
 
 def _listed(table: Table, rows: list[Row], new: Row | None) -> list[str]:
-    shown = [row for at, row in enumerate(rows) if at < _ROWS or not row.result or row is new]
-    texts = {"": [" ", *(">" * (row is new) for row in shown)]} if new else {}
+    shown = [row for at, row in enumerate(rows) if at < _MOST_ROWS or not row.result or row is new]
+    texts = {"": [" ", *(">" if row is new else "" for row in shown)]} if new else {}
     for heading, cells in columns(table, shown).items():
         texts[heading] = [heading, *(cell.text for cell in cells)]
     padded = [
@@ -52,16 +52,16 @@ def _widths(texts: dict[str, list[str]]) -> dict[str, int]:
     """The essential columns, and as many of the next as fit. Long names are cut to make room."""
     widths = {heading: max(map(cell_len, column)) for heading, column in texts.items()}
     kept = {heading: width for heading, width in widths.items() if heading in ("", *_ESSENTIAL)}
-    kept["Model"] = min(widths["Model"], _NAME)
+    kept["Model"] = min(widths["Model"], _NAME_WIDTH)
 
-    def room() -> int:
+    def spare_width() -> int:
         return WIDTH + 2 - sum(width + 2 for width in kept.values())
 
     for heading in [heading for heading in widths if heading not in kept]:
-        if widths[heading] + 2 > room():
+        if widths[heading] + 2 > spare_width():
             break
         kept[heading] = widths[heading]
-    kept["Model"] = min(widths["Model"], kept["Model"] + room())
+    kept["Model"] = min(widths["Model"], kept["Model"] + spare_width())
     return {heading: kept[heading] for heading in widths if heading in kept}
 
 

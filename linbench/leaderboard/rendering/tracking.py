@@ -12,7 +12,7 @@ from linbench.leaderboard.results.standings import Contest, find_row, flat_row, 
 
 
 def new_run(name: str) -> Any:
-    """In the project that WANDB_PROJECT names, else in "linbench"."""
+    """Start a run in the project that WANDB_PROJECT names, else in "linbench"."""
     wandb = import_extra("wandb", "wandb")
     try:
         return wandb.init(
@@ -31,7 +31,7 @@ def new_logger(name: str) -> Any:
 
 
 def log_result(run: Any, result: Result, contests: list[Contest]) -> None:
-    """`contests` are the standings of its board, which give it its place."""
+    """Log a result's row and picture. `contests`, its board's standings, give it its place."""
     import wandb
     from PIL import Image
 

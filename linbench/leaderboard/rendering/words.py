@@ -74,17 +74,22 @@ _PARTS = {
 
 
 def column(heading: str) -> str:
-    """Metrics are named `[split_][channel_]measure`, and other splits' gaps `Split gap`."""
+    """Explain a column. Metrics are named `[split_][channel_]measure`, or `Split gap`."""
+    if heading in _COLUMNS:
+        return _COLUMNS[heading]
     name = heading.lower().replace(" ", "_")
     for measure, text in (_METRICS | {"gap": "The gap"}).items():
-        if heading not in _COLUMNS and f"_{name}".endswith(f"_{measure}"):
+        if f"_{name}".endswith(f"_{measure}"):
             parts = filter(None, reversed(name.removesuffix(measure).split("_")))
             return text + "".join(_PARTS.get(it, f", on the {it} split") for it in parts) + "."
-    return _COLUMNS.get(heading, "")
+    return ""
 
 
 def caveat(contest: Contest) -> str:
-    return OLDER_BASELINE if contest.older_baseline else SUPERSEDED * contest.superseded
+    """Why a contest is outdated; empty if it is not."""
+    if contest.older_baseline:
+        return OLDER_BASELINE
+    return SUPERSEDED if contest.superseded else ""
 
 
 def remarks(contest: Contest, table: Table) -> list[str]:
@@ -128,7 +133,7 @@ def form(result: Result) -> str:
 
 
 def task_words(contest: Contest) -> tuple[str, str]:
-    """Its description and its credit. Results of format 1 hold neither."""
+    """The task's description and credit, from its newest result unless that is of format 1."""
     results = [row.result for row in all_rows(contest) if row.result]
     newest = max(results, key=lambda result: result.created)
     if newest.format_version == 1 and (task := TASKS.get(contest.task)):
@@ -137,7 +142,7 @@ def task_words(contest: Contest) -> tuple[str, str]:
 
 
 def model_words(result: Result, board: Board | None) -> str:
-    """Results of format 1 hold none, so they are read from the code, which is not run."""
+    """The model's description. For format 1 it is read from the code, which is not run."""
     if result.format_version > 1 or not result.source.model:
         return result.description or ""
     home, _, name = result.source.model.rpartition(":")
@@ -170,7 +175,7 @@ def gap_text(row: Row) -> str:
 
 
 def nonlinear_gap(row: Row, *, with_interval: bool) -> str:
-    """Empty for a row that has no win to examine."""
+    """The text of a row's nonlinear gap. It is empty if the row has no win to examine."""
     gap, low, high = (row.values[f"nonlinear_gap{end}"] for end in ("", "_low", "_high"))
     if gap is None:
         return "not examined" if row.result and row.values["verdict"] == "beats" else ""
@@ -204,6 +209,7 @@ def verdict_line(row: Row, width: int) -> str:
 
 
 def percent(gap: float) -> str:
+    """A gap as a signed percentage, with fewer decimals the larger it is."""
     if abs(gap) >= 1e4:
         return f"{100 * gap:+.1e}%"
     decimals = 0 if abs(gap) >= 10 else 1 if abs(gap) >= 1e-3 else 2

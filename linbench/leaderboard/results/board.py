@@ -12,7 +12,7 @@ from linbench.leaderboard import sources
 from linbench.leaderboard.results.result import Result, from_json, same_outcome, same_run, to_json
 from linbench.storage import PathLike, atomic_path, write_text
 
-_LARGEST = 2**20  # bytes of one result
+_MAX_RESULT_BYTES = 2**20
 _REMOVED = ".removed"
 
 
@@ -22,7 +22,7 @@ class Contents(NamedTuple):
 
 
 class Board:
-    """Each result has a file of its own that appears whole, so writers need no lock."""
+    """A folder of results. Each has a file of its own that appears whole, so none needs a lock."""
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
@@ -112,7 +112,7 @@ class Board:
 
 
 def within(folder: Path, name: str) -> Path | None:
-    """The file of that name. A result must not point outside the folder."""
+    """The file of that name in the folder, or None if it is missing or lies outside."""
     path = (folder / name).resolve()
     return path if path.is_relative_to(folder.resolve()) and path.is_file() else None
 
@@ -134,7 +134,7 @@ def _read(paths: list[Path]) -> Contents:
     contents = Contents({}, {})
     for path in paths:
         try:
-            if not path.is_file() or path.stat().st_size > _LARGEST:
+            if not path.is_file() or path.stat().st_size > _MAX_RESULT_BYTES:
                 raise LinbenchError("it is not a file of at most 1 MiB")
             contents.results[path] = from_json(path.read_bytes())
         except (LinbenchError, OSError) as error:

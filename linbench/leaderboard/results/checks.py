@@ -11,10 +11,12 @@ from linbench.leaderboard.results.board import Board, Contents, within
 from linbench.leaderboard.results.result import Result
 from linbench.leaderboard.results.standings import standings
 
-UNTRAINED = 1e-3  # how far a score may move, where no training is repeated
+UNTRAINED_TOLERANCE = 1e-3  # how far, relatively, a score may move where no training is repeated
+_ROUNDING_SHARE = 1e-9  # of the training mean's error: two baselines this close are both exact
 
 
 def problems(board: Board, contents: Contents) -> Iterator[tuple[Path, str]]:
+    """Yield each faulty file, with what is wrong in it."""
     yield from contents.damaged.items()
     for path, result in contents.results.items():
         for name in _code_names(result):
@@ -39,16 +41,20 @@ def edited_code(board: Board, contents: Contents) -> dict[str, str]:
 
 
 def same_baseline(result: Result, other: float) -> bool:
-    rounding = 1e-9 * result.references[-1].mse
-    return math.isclose(result.baseline_mse or 0, other, rel_tol=UNTRAINED, abs_tol=rounding)
+    """Whether the result's baseline has the MSE `other`, as far as machines agree."""
+    rounding = _ROUNDING_SHARE * result.references[-1].mse
+    return math.isclose(
+        result.baseline_mse or 0, other, rel_tol=UNTRAINED_TOLERANCE, abs_tol=rounding
+    )
 
 
 def _code_names(result: Result) -> list[str]:
-    """A failed result claims nothing, so its code may be mended."""
+    """The Python files that the board must hold. A failed result claims nothing, so it has none."""
     return [name for name in result.source.files if name.endswith(".py") and not result.error]
 
 
 def _unusual_baselines(contents: Contents) -> Iterator[tuple[Path, str]]:
+    """Yield the results whose baseline differs from the median one of their data and rank."""
     paths = {id(result): path for path, result in contents.results.items()}
     peers = defaultdict(list)
     for number, contest in enumerate(standings(contents.results.values())):

@@ -6,6 +6,7 @@ import json
 import math
 import statistics
 import struct
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -20,6 +21,13 @@ FORMAT_VERSION = 3
 BEST_POSSIBLE = "best possible"
 TRAINING_MEAN = "training mean"  # the reference that ignores the input
 
+MOST_SEEDS = 1000
+SKETCH_SIZE = 8  # random projections of each array in a fingerprint
+FLOAT32_ROUNDING = (
+    1e-5  # how far, relatively, figures from stored errors may be from the first ones
+)
+_GAP_ROUNDING = 1e-12  # what adding 1 to a gap near −1 may lose
+
 Kind = TypeVar("Kind", bound=BaseModel)
 
 _PRINTABLE = r"^[^\p{C}\p{Zl}\p{Zp}]*$"
@@ -33,6 +41,7 @@ Base64 = Annotated[str, Field(pattern="^[A-Za-z0-9+/=]*$")]
 Reason = Literal["declared rank", "trained outside", "trained in factory", "over budget"]
 
 _LINK = r"^https?://[^/\s\p{C}][^\s\p{C}]*$"
+# Plain words for pydantic's messages.
 _PLAINLY = {
     f"match pattern '{_PRINTABLE}'": "hold printable characters only",
     f"match pattern '{_LINK}'": "start with http:// or https://, and hold no spaces",
@@ -48,7 +57,9 @@ class Fingerprint(Record):
 
     shapes: dict[Name, list[int]]
     spreads: dict[Name, Amount]
-    sketches: dict[Name, Annotated[list[float], Field(min_length=8, max_length=8)]]
+    sketches: dict[
+        Name, Annotated[list[float], Field(min_length=SKETCH_SIZE, max_length=SKETCH_SIZE)]
+    ]
     tolerance: Annotated[float, Field(ge=0, le=0.01)]
 
     @model_validator(mode="after")
@@ -64,8 +75,8 @@ class Fingerprint(Record):
         return min(math.prod(shape[1:]) for shape in shapes)
 
     def matches(self, other: "Fingerprint") -> bool:
-        """The root mean square difference of each array is within the tolerance of its spread."""
-        allowed = min(self.tolerance, other.tolerance) * math.sqrt(8)
+        """Whether each array's estimated RMS difference is within `tolerance` times its spread."""
+        allowed = min(self.tolerance, other.tolerance) * math.sqrt(SKETCH_SIZE)
         return self.shapes == other.shapes and all(
             math.dist(sketch, other.sketches[name]) <= allowed * self.spreads[name]
             for name, sketch in self.sketches.items()
@@ -96,7 +107,7 @@ class SampleErrors(Record):
             mean = statistics.fmean(multiples)
         except (ValueError, struct.error) as error:
             raise LinbenchError("its samples' errors cannot be read") from error
-        if min(multiples) < 0 or not math.isclose(mean, 1, rel_tol=1e-5):
+        if min(multiples) < 0 or not math.isclose(mean, 1, rel_tol=FLOAT32_ROUNDING):
             raise LinbenchError("its samples' errors do not add up to its MSE")
         return [self.mse * multiple / mean for multiple in multiples]
 
@@ -127,7 +138,7 @@ class Settings(Record):
     epochs: Count | None = None
     batch_size: Count | None = None
     learning_rate: Annotated[float, Field(gt=0)] | None = None
-    seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(max_length=1000)] = []
+    seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**32)]], Field(max_length=MOST_SEEDS)] = []
     trainer: dict[Name, bool | int | float | Name | list[int]] = {}
 
 
@@ -215,7 +226,7 @@ class Result(About):
 
     @property
     def deciding(self) -> Standing:
-        """What the verdict rests on. A narrow model has two baselines, and the stronger decides."""
+        """The comparison behind the verdict: of a narrow model's two baselines, the stronger."""
         own = Standing(baseline_mse=self.baseline_mse or 0, gap=self.gap, interval=self.interval)
         if self.full_rank is not None and self.full_rank.baseline_mse < own.baseline_mse:
             return self.full_rank
@@ -236,41 +247,44 @@ class Result(About):
             if not self.error or (model, self.gap, self.verdict) != (None, None, None):
                 raise ValueError("a failed result needs an error, and has no score")
             return self
-        whole = self.data and self.references and self.seed_mses and self.rank_source
-        if not whole or model is None or baseline is None:
+        is_whole = self.data and self.references and self.seed_mses and self.rank_source
+        if not is_whole or model is None or baseline is None:
             raise ValueError("scores are missing")
-        gap_follows = self.gap is None or math.isclose(
-            (self.gap + 1) * baseline, model, rel_tol=1e-9, abs_tol=1e-12 * baseline
-        )
-        old, errors = self.format_version == 1, self.sample_errors.get("test")
-        deciding = self.deciding
-        verdict = verdict_of(deciding.interval, self.nonlinear_interval) or (
-            "ties" if old else None
-        )
-        if self.rollout is not None and self.rollout.diverged_at is not None:
-            verdict = "trails"
-        checks = {
-            "the rollout's errors do not follow from model_mse": self.rollout is None
-            or math.isclose(self.rollout.errors.mse, model),
-            "model_mse is not the mean of seed_mses": math.isclose(
-                model, statistics.fmean(self.seed_mses)
-            ),
-            "baseline_mse is not the first reference's": baseline == self.references[0].mse,
-            "gap does not follow from the errors": gap_follows,
-            "nonlinear_gap and its interval must come together": (self.nonlinear_gap is None)
-            == (self.nonlinear_interval is None),
-            "verdict does not follow from the interval": deciding.gap is None
-            or self.verdict == verdict,
-            "sample_errors do not follow from model_mse": old
-            or (errors is not None and math.isclose(errors.mse, model)),
-            "it was trained outside the runner, and does not say so": bool(self.settings.epochs)
-            or "trained outside" in self.unchecked,
-            "rank_source does not follow from the source": (self.rank_source == "declared")
-            == bool(self.source.predictions),
-        }
-        if wrong := [text for text, holds in checks.items() if not holds]:
-            raise ValueError("; ".join(wrong))
+        if found := list(self._contradictions(model, baseline)):
+            raise ValueError("; ".join(found))
         return self
+
+    def _contradictions(self, model_mse: float, baseline_mse: float) -> Iterator[str]:
+        """Yield a sentence for each field that does not follow from the others."""
+        if self.rollout is not None and not math.isclose(self.rollout.errors.mse, model_mse):
+            yield "the rollout's errors do not follow from model_mse"
+        if not math.isclose(model_mse, statistics.fmean(self.seed_mses)):
+            yield "model_mse is not the mean of seed_mses"
+        if baseline_mse != self.references[0].mse:
+            yield "baseline_mse is not the first reference's"
+        if self.gap is not None and not math.isclose(
+            (self.gap + 1) * baseline_mse, model_mse, abs_tol=_GAP_ROUNDING * baseline_mse
+        ):
+            yield "gap does not follow from the errors"
+        if (self.nonlinear_gap is None) != (self.nonlinear_interval is None):
+            yield "nonlinear_gap and its interval must come together"
+        if self.deciding.gap is not None and self.verdict != self._implied_verdict():
+            yield "verdict does not follow from the interval"
+        errors = self.sample_errors.get("test")
+        if self.format_version > 1 and (errors is None or not math.isclose(errors.mse, model_mse)):
+            yield "sample_errors do not follow from model_mse"
+        if not self.settings.epochs and "trained outside" not in self.unchecked:
+            yield "it was trained outside the runner, and does not say so"
+        if (self.rank_source == "declared") != bool(self.source.predictions):
+            yield "rank_source does not follow from the source"
+
+    def _implied_verdict(self) -> Verdict | None:
+        if self.rollout is not None and self.rollout.diverged_at is not None:
+            return "trails"
+        verdict = verdict_of(self.deciding.interval, self.nonlinear_interval)
+        if verdict is None and self.format_version == 1:
+            return "ties"  # what that format says without an interval
+        return verdict
 
 
 def verdict_in_words(result: Result) -> str:
@@ -279,7 +293,7 @@ def verdict_in_words(result: Result) -> str:
 
 
 def same_outcome(result: Result, other: Result) -> bool:
-    """Whether they differ only in when they were made, and how fast."""
+    """Whether two results differ only in when they were made, and how fast."""
     times: Any = dict.fromkeys(["created", "rejudged", "train_seconds"], True)
     times["references"] = {"__all__": {"seconds"}}
     return result.model_mse == other.model_mse and (
@@ -301,7 +315,7 @@ def is_unexamined_win(result: Result) -> bool:
 
 
 def to_json(result: Result) -> str:
-    """One line for each field, and last a checksum of them."""
+    """Write a result with one line for each field, and last a checksum of them."""
     fields = result.model_dump(mode="json")
     fields["checksum"] = _checksum(json.dumps(fields))
     lines = [f'  "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in fields.items()]
@@ -328,7 +342,7 @@ def from_json(text: str | bytes) -> Result:
 
 
 def _unchecked_in_version_1(fields: dict[str, Any]) -> list[Reason]:
-    """That format gives the reasons in its notes only."""
+    """Read why a row is unchecked from its notes, where alone format 1 says so."""
     phrases: dict[Reason, str] = {
         "declared rank": "Its rank is declared",
         "trained outside": "Trained outside the runner",
@@ -351,7 +365,7 @@ def checked(kind: type[Kind], fields: Any) -> Kind:
 
 
 def _checksum(text: str | bytes) -> str:
-    """Of the values, so that a formatter may change the layout or write 1.0 as 1."""
+    """Hash the values and not the text, so that a formatter may move them or write 1.0 as 1."""
     fields = json.loads(text, parse_int=float)
     fields.pop("checksum", None)
     return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()

@@ -32,6 +32,8 @@ LINEAR_TASK_SHARE = 1e-4
 
 
 class Row(NamedTuple):
+    """One line of a table: a submitted model, or a reference such as the baseline."""
+
     values: dict[str, Any]  # COLUMNS
     metrics: dict[str, float | None]  # None where a metric is left out
     result: Result | None  # None for a reference
@@ -39,6 +41,8 @@ class Row(NamedTuple):
 
 @dataclass
 class Table:
+    """The rows of one contest that were judged at the same rank."""
+
     rank: int | None  # None where the task has no bottleneck
     full_rank: int
     baseline: Result  # the result whose references the table shows
@@ -60,6 +64,8 @@ class Table:
 
 @dataclass
 class Contest:
+    """The results of one version of a task on one set of data, with a table for each rank."""
+
     task: str
     version: int
     older_baseline: bool  # the dense map alone, as in every result of format 1
@@ -96,7 +102,11 @@ class Contest:
 
 
 def standings(results: Iterable[Result], removed: Iterable[Result] = ()) -> list[Contest]:
-    """Today's contests, and after them the outdated ones. `removed` results count as tries."""
+    """Sort results into contests: today's first, then the outdated ones.
+
+    Args:
+        removed: Results that were taken off the board. They only count as tries.
+    """
     ordered = sorted(results, key=lambda result: result.created)
     tries = _tries([*ordered, *removed])
     known: dict[tuple, list[Fingerprint]] = defaultdict(list)
@@ -106,7 +116,7 @@ def standings(results: Iterable[Result], removed: Iterable[Result] = ()) -> list
     for result in ordered:
         edition = _edition(result)
         if result.status == "ok" and result.data is not None:
-            number = _number(result.data, known[edition])
+            number = _data_set_number(result.data, known[edition])
             groups[*edition, number][_table_rank(result)].append(result)
         elif (edition, result.name, result.settings.rank) not in succeeded:
             failures[*edition, 1].append(_row(result, None, tries))
@@ -114,15 +124,16 @@ def standings(results: Iterable[Result], removed: Iterable[Result] = ()) -> list
     versions = defaultdict(set)
     for contest in contests:
         versions[contest.task].add(contest.version)
-    for it in contests:
-        edition = it.task, it.version, it.older_baseline
-        members = sorted(groups[*edition, it.data].items(), key=lambda item: item[0] or math.inf)
-        it.tables = [_table(rank, results, tries) for rank, results in members]
-        it.failures = failures[*edition, it.data]
-        it.superseded = it.version < max(versions[it.task])
-        it.title = it.task + f", version {it.version}" * (len(versions[it.task]) > 1)
-        it.title += f", data set {it.data}" * (len(known[edition]) > 1)
-        it.title += " (older baseline)" * it.older_baseline
+    for contest in contests:
+        edition = contest.task, contest.version, contest.older_baseline
+        by_rank = groups[*edition, contest.data]
+        for rank in sorted(by_rank, key=lambda rank: rank or math.inf):
+            contest.tables.append(_table(rank, by_rank[rank], tries))
+        contest.failures = failures[*edition, contest.data]
+        contest.superseded = contest.version < max(versions[contest.task])
+        contest.title = _title(
+            contest, versions=len(versions[contest.task]), data_sets=len(known[edition])
+        )
     return sorted(contests, key=lambda contest: (contest.older_baseline, contest.superseded))
 
 
@@ -156,7 +167,20 @@ def flat_rows(contests: list[Contest]) -> list[dict[str, Any]]:
     return [blank | row for row in rows]
 
 
+def _title(contest: Contest, *, versions: int, data_sets: int) -> str:
+    """The task's id, with whatever tells this contest from the task's others."""
+    title = contest.task
+    if versions > 1:
+        title += f", version {contest.version}"
+    if data_sets > 1:
+        title += f", data set {contest.data}"
+    if contest.older_baseline:
+        title += " (older baseline)"
+    return title
+
+
 def _edition(result: Result) -> tuple[str, int, bool]:
+    """The task, its version, and whether the baseline was the dense map alone."""
     return result.task, result.task_version, result.format_version == 1
 
 
@@ -165,16 +189,18 @@ def _table_rank(result: Result) -> int | None:
 
 
 def _entrant(result: Result) -> tuple:
+    """What tries are counted for: a name in one table, over all versions of the task."""
     return result.task, result.name, _table_rank(result)
 
 
 def _tries(results: list[Result]) -> Counter[tuple]:
-    """A run that was repeated exactly, or judged again, is one try."""
+    """Count each entrant's runs. One that was repeated exactly, or judged again, counts once."""
     runs = {(_entrant(r), r.settings.model_dump_json(), r.model_mse, r.error) for r in results}
     return Counter(entrant for entrant, *_ in runs)
 
 
-def _number(data: Fingerprint, known: list[Fingerprint]) -> int:
+def _data_set_number(data: Fingerprint, known: list[Fingerprint]) -> int:
+    """Return the place of `data` in `known`, counted from 1. New data is appended."""
     for number, other in enumerate(known, 1):
         if data == other or data.matches(other):
             return number
@@ -208,7 +234,9 @@ def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
         "name rank rank_source seed_std matching_rank parameters form author link nonlinear_gap"
     )
     deciding = result.deciding
-    values = _judgement(deciding.gap, deciding.interval, result.verdict, result.nonlinear_interval)
+    values = _verdict_columns(
+        deciding.gap, deciding.interval, result.verdict, result.nonlinear_interval
+    )
     values |= {key: getattr(result, key) for key in shared.split()}
     values |= {
         "baseline_mse": None if result.error else deciding.baseline_mse,
@@ -233,7 +261,7 @@ def _row(result: Result, place: int | None, tries: Counter[tuple]) -> Row:
 
 def _reference_row(reference: Reference, result: Result) -> Row:
     shared = "name rank mse matching_rank parameters seconds".split()
-    values = _judgement(reference.gap, reference.interval, reference.verdict)
+    values = _verdict_columns(reference.gap, reference.interval, reference.verdict)
     values |= {key: getattr(reference, key) for key in shared}
     values |= {"kind": "reference", "baseline_mse": result.baseline_mse, "notes": ""}
     if reference.name == BEST_POSSIBLE:
@@ -247,12 +275,13 @@ def _reference_row(reference: Reference, result: Result) -> Row:
     return Row(values | {"verdict": "baseline", "form": result.form}, metrics, None)
 
 
-def _judgement(
+def _verdict_columns(
     gap: float | None,
     interval: Interval | None,
     verdict: Verdict | None,
     nonlinear: Interval | None = None,
 ) -> dict[str, Any]:
+    """Every one of COLUMNS, all empty but those on the gap and the verdict."""
     if gap is not None and interval is None:  # format 1 says "ties" here
         verdict = None
     values: dict[str, Any] = dict.fromkeys(COLUMNS) | {"gap": gap, "verdict": verdict}

@@ -15,7 +15,7 @@ import linbench
 from linbench.errors import LinbenchError, whole_number
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board
-from linbench.leaderboard.results.result import About, Result, Settings, Source, checked
+from linbench.leaderboard.results.result import MOST_SEEDS, About, Result, Settings, Source, checked
 from linbench.leaderboard.tasks import Task, find_task
 
 
@@ -30,6 +30,8 @@ class ArrayFile(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry:
+    """A submission that has been checked and loaded, and is ready to run."""
+
     about: About
     task: Task
     settings: Settings
@@ -77,7 +79,7 @@ def make_entry(
     author: str | None = None,
     link: str | None = None,
 ) -> Entry:
-    """The arguments are those of `submit`."""
+    """Check a request, and load its model and task. The arguments are those of `submit`."""
     if (model is None) == (predictions is None) or (model is None and weights is not None):
         raise LinbenchError("Pass a model, with or without weights, or else predictions.")
     loaded = sources.load(model) if isinstance(model, str) else model
@@ -140,7 +142,7 @@ def code_source(board: Board, references: dict[str, Any]) -> tuple[dict[str, Any
 
 
 def task_fields(task: Task) -> dict[str, Any]:
-    """Its words go into a result too, since a report may not know a user's task."""
+    """A result's fields on its task. They include its text, as a report may not know the task."""
     return {
         "task": task.id,
         "task_version": task.version,
@@ -177,7 +179,7 @@ def libraries() -> dict[str, str]:
 
 def _seeds(seeds: Any) -> list[int]:
     given = seeds if isinstance(seeds, Iterable) else range(whole_number("seeds", seeds, 1))
-    chosen = [whole_number("A seed", seed, 0) for seed in islice(given, 1001)]
-    if not 1 <= len(chosen) <= 1000 or len(set(chosen)) < len(chosen):
-        raise LinbenchError("Pass from 1 to 1,000 seeds, each once.")
+    chosen = [whole_number("A seed", seed, 0) for seed in islice(given, MOST_SEEDS + 1)]
+    if not 1 <= len(chosen) <= MOST_SEEDS or len(set(chosen)) < len(chosen):
+        raise LinbenchError(f"Pass from 1 to {MOST_SEEDS:,} seeds, each once.")
     return chosen

@@ -31,7 +31,7 @@ def job_for(entry: Entry, model: str, task: str, data_dir: Path | None) -> str:
 
 
 def run_job(job: str) -> str:
-    """The result as JSON."""
+    """Run a job, and return its result as JSON."""
     from linbench.leaderboard.running import training
 
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from linbench.comparison.report import Report
 from linbench.comparison.wording import not_examined
 from linbench.errors import ProbeError
-from linbench.leaderboard.results.result import Standing
+from linbench.leaderboard.results.result import Result, Standing
 from linbench.leaderboard.running.scores import Judge
 from linbench.leaderboard.running.splits import TaskData
 from linbench.metrics.verdict import Interval, verdict_of
@@ -61,16 +62,25 @@ def judged_fields(
             judge, report = full_judge, full
     fields["verdict"] = report.verdict
     if report.verdict == "beats":
-        try:
-            fields["nonlinear_gap"], fields["nonlinear_interval"] = found = examine(judge, report)
-            fields["verdict"] = verdict_of(report.interval, found.interval)
-        except ProbeError as error:
-            fields["notes"].append(not_examined(error))
+        examine_win(fields, report, partial(examine, judge))
     return fields
 
 
+def examine_win(
+    fields: dict[str, Any], report: Report, examine: Callable[[Report], NonlinearGap]
+) -> None:
+    """Put a win's nonlinear gap and final verdict into `fields`, or a note on why it has none."""
+    try:
+        found = examine(report)
+    except ProbeError as error:
+        fields["notes"].append(not_examined(error))
+        return
+    fields["nonlinear_gap"], fields["nonlinear_interval"] = found
+    fields["verdict"] = verdict_of(report.interval, found.interval)
+
+
 def by_probing(seeds: list[tuple[Tensor, Probe | None]]) -> Examine:
-    """From each seed's test predictions and probe. The rivals' errors are averaged over them."""
+    """Examine a win from each seed's test predictions and probe, with the seeds averaged."""
 
     def examine(judge: Judge, report: Report) -> NonlinearGap:
         rivals = []
@@ -86,16 +96,14 @@ def by_probing(seeds: list[tuple[Tensor, Probe | None]]) -> Examine:
     return examine
 
 
-def as_stored(
-    gap: float | None, interval: Interval | None
-) -> Callable[[Judge | None, Report], NonlinearGap]:
-    """Without the model. Its stored rival is still a linear map, but a new baseline may win."""
+def stored_nonlinear_gap(result: Result, report: Report) -> NonlinearGap:
+    """The nonlinear gap of a result that is judged again, without its model.
 
-    def examine(judge: Judge | None, report: Report) -> NonlinearGap:
-        if gap is None or interval is None:
-            raise ProbeError("that needs the model, so submit it again")
-        assert report.gap is not None
-        assert report.interval is not None
-        return max(NonlinearGap(gap, interval), NonlinearGap(report.gap, report.interval))
-
-    return examine
+    Its stored rival is still a linear map, but the new baseline of `report` may be the stronger.
+    """
+    if result.nonlinear_gap is None or result.nonlinear_interval is None:
+        raise ProbeError("that needs the model, so submit it again")
+    assert report.gap is not None
+    assert report.interval is not None
+    stored = NonlinearGap(result.nonlinear_gap, result.nonlinear_interval)
+    return max(stored, NonlinearGap(report.gap, report.interval))

@@ -16,9 +16,12 @@ from linbench.tracing.probes.probe import Inputs, Probe
 from linbench.tracing.rank import traced_call
 
 _BATCH = 61  # a prime, so that no layer's width is mistaken for the batch's
-_PROBES = 6
-# A fair coin shows heads this often in about one run of 50,000.
+_PROBES = 6  # both halves of the first, the middle and the last batch
+# For a random model. A fair coin shows heads 22 times of 24 in about one run of 50,000.
 _NOISY_PROBES, _TOO_OFTEN = 24, 22
+# A prediction has not moved if the move is float32 rounding, or too small to change a score.
+_ROUNDING = 16 * EPS32  # relative to the prediction
+_NEGLIGIBLE_SHARE = 1e-8  # of the model's squared error
 
 MIXES_SAMPLES = "Its prediction for a sample depends on the other samples in the batch"
 
@@ -38,7 +41,7 @@ def rehearse(model: nn.Module, train: Split) -> int | None:
 
 
 def predict(model: nn.Module, split: Split, train: Split) -> Predicted:
-    """Every call is traced, and the widest gives the rank."""
+    """Predict a whole split. Every call is traced, and the widest gives the rank."""
     if not mixes_samples(model, split, train):
         return _in_batches(model, split, _BATCH)
     try:
@@ -57,13 +60,18 @@ def call(model: nn.Module, inputs: Tensor, shape: Sequence[int], seed: int = 0) 
 
 
 def probe_of(model: nn.Module, device: torch.device, split: Split, alone: bool) -> Probe:
-    """The model moves to `device` only to be probed, so that many seeds can wait on the CPU."""
+    """A probe of the model. It moves to `device` only when probed, so seeds can wait on the CPU."""
 
     def probe(inputs: Inputs) -> Tensor:
         (batch,) = inputs
         return call(model.to(device), batch, (len(batch), *split.targets.shape[1:]))
 
     return Probe(probe, 1 if alone else _BATCH)
+
+
+def widest(ranks: Sequence[int | None]) -> int | None:
+    """The highest of several measured ranks, or None if any could not be measured."""
+    return max(filter(None, ranks)) if all(ranks) else None
 
 
 def shaped(values: Any, shape: Sequence[int], what: str) -> Tensor:
@@ -78,7 +86,7 @@ def _in_batches(model: nn.Module, split: Split, size: int) -> Predicted:
             output, rank = traced_call(forward, model, _copy_for(model, inputs))
         outputs.append(_finite(_output(output, targets.shape), "The model's predictions"))
         ranks.append(rank)
-    return Predicted(torch.cat(outputs), max(filter(None, ranks)) if all(ranks) else None)
+    return Predicted(torch.cat(outputs), widest(ranks))
 
 
 @contextmanager
@@ -121,7 +129,7 @@ def _probe(model: nn.Module, split: Split, others: Tensor, number: int) -> tuple
         call(model, batch, targets.shape)[kept].double() for batch in (inputs, swapped, inputs)
     )
     error = (first - targets[kept]).square().mean()
-    rounding = (16 * EPS32) ** 2 * first.square().mean() + 1e-8 * error
+    rounding = _ROUNDING**2 * first.square().mean() + _NEGLIGIBLE_SHARE * error
     moves = [(other - first).square().mean() for other in again]
     swap, repeat = (float(move) if move > rounding else 0.0 for move in moves)
     return swap, repeat
@@ -146,7 +154,7 @@ def _output(output: Any, shape: Sequence[int]) -> Tensor:
 
 
 def _reshaped(values: Any, shape: tuple[int, ...], what: str) -> Tensor:
-    """Samples may be flat, or lack axes of length 1; they may not have their axes reordered."""
+    """Reshape samples that may be flat or lack axes of length 1. Refuse transposed ones."""
     rows, sample, _ = as_samples(values, what.lower().removeprefix("the "))
     axes = [[size for size in sizes if size > 1] for sizes in (sample, shape[1:])]
     if rows.shape != (shape[0], np.prod(shape[1:])) or (len(axes[0]) > 1 and axes[0] != axes[1]):

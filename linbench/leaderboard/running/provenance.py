@@ -31,16 +31,17 @@ _TRAINERS = {
     "scipy": {"minimize", "least_squares"},
 }
 _VALIDATED = 512  # samples on which a fresh model is set against the baseline
-_SAMPLES = 64
-_SHUFFLES = 50
-_CLEARLY = 0.8  # of an error
+_SAMPLES = 64  # in one call of the model
+_SHUFFLES = 50  # random weights are the best of so many orders only by rare luck
+_CLEARLY = 0.8  # one error is clearly lower than another below this share of it
+_VALUES_CHECKED = 4096  # of a tensor, to tell whether its values are varied
 
 
 class Built(NamedTuple):
     model: Any
     loaded: bool  # the factory read stored numbers
     saw_data: bool  # the factory asked for the training data
-    descended: bool  # the factory took gradients
+    took_gradients: bool
 
 
 def build(factory: Callable[[ModelSpec], Any], spec: ModelSpec) -> Built:
@@ -70,7 +71,7 @@ def build(factory: Callable[[ModelSpec], Any], spec: ModelSpec) -> Built:
 
 
 def outside_weights(built: Built, train: Split) -> str | None:
-    """A sentence with the evidence, if there is any."""
+    """The evidence that a factory brought trained weights, as a sentence; or None."""
     if built.loaded:
         return "Its factory loads stored weights or arrays."
     if not built.saw_data and _already_skilled(built.model, train):
@@ -79,10 +80,10 @@ def outside_weights(built: Built, train: Split) -> str | None:
 
 
 def factory_training(built: Built, data: TaskData, baseline: LinearBaseline) -> str | None:
-    """A sentence with the evidence, if there is any. Starting from a linear map is no training."""
+    """The evidence that a factory trained its model, or None. A linear start is no training."""
     if not built.saw_data:
         return None
-    if built.descended:
+    if built.took_gradients:
         return "Its factory takes gradients on the training data."
     name = "val" if "val" in data.splits and data.has_training_size("val") else "train"
     step = max(len(data.splits[name].inputs) // _VALIDATED, 1)
@@ -96,7 +97,10 @@ def factory_training(built: Built, data: TaskData, baseline: LinearBaseline) -> 
 
 
 def _already_skilled(model: nn.Module, train: Split) -> bool:
-    """Random weights do as well in any order. Trained ones do clearly worse in every other."""
+    """Whether the model beats the mean, and does clearly worse whenever its weights are shuffled.
+
+    Random weights do as well in any order. Trained ones do not.
+    """
     step = max(len(train.inputs) // _SAMPLES, 1)
     inputs, targets = (side[::step][:_SAMPLES] for side in train)
 
@@ -122,8 +126,8 @@ def _already_skilled(model: nn.Module, train: Split) -> bool:
 
 
 def _varied(values: Tensor) -> bool:
-    """Unlike a constant, an identity or a symmetric filter, which anybody can write down."""
+    """Whether most values differ, unlike those of a constant, an identity or a symmetric filter."""
     if not values.is_floating_point() or values.layout != torch.strided:
         return False
-    some = values.detach().flatten()[:4096]
+    some = values.detach().flatten()[:_VALUES_CHECKED]
     return len(some.unique()) > max(len(some) / 2, 1)

@@ -22,6 +22,7 @@ from linbench.storage import PathLike, data_folder, write_text
 
 _CACHE = "baselines-v3"
 _NAME = "optimal linear"
+_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def closed_forms(data: TaskData, rank: int, *, cache: bool = True) -> list[Close
 
 
 def _fit(options: FitOptions, data: TaskData, rank: int) -> ClosedForm:
-    """On the samples that a model trains on. Like a model, it is tuned on the validation split."""
+    """Fit the baseline on the training split. Like a model, it is tuned on the validation split."""
     start, train = time.perf_counter(), _batches(data.splits["train"])
     pairs = TrainingPairs(options, rank)
     pairs.check(train[0], len(data.splits["train"].inputs))
@@ -73,18 +74,18 @@ def _fit(options: FitOptions, data: TaskData, rank: int) -> ClosedForm:
 
 
 def _batches(split: Split) -> list[Observation]:
-    """Views, so that a split of overlapping windows is never copied whole."""
-    parts = [side.split(256) for side in split]
+    """A split in batches that are views, so that overlapping windows are never copied whole."""
+    parts = [side.split(_BATCH) for side in split]
     return [Observation(inputs, targets) for inputs, targets in zip(*parts, strict=True)]
 
 
 def _key(data: TaskData, options: FitOptions) -> str:
-    """It covers every byte of the data, and all else that the choice depends on."""
+    """The cache's key: a hash of every byte of the data, and all else that the fit depends on."""
     key = xxh3_128(repr([linbench.__version__, round(options.budget.gb)]).encode())
     for name, split in data.splits.items():
         for side in split:
             key.update(repr([name, side.shape, side.dtype]).encode())
-            for part in side.split(256):
+            for part in side.split(_BATCH):
                 key.update(part.contiguous().numpy().data)
     if options.physics is not None:
         key.update(
@@ -94,6 +95,7 @@ def _key(data: TaskData, options: FitOptions) -> str:
 
 
 def cache_folder(data_dir: PathLike | None) -> Path:
+    """In the first writable one of: the given data folder, the default, the user's cache."""
     for folder in (data_folder(data_dir), data_folder()):
         if not folder.exists() or (os.access(folder, os.W_OK) and folder.stat().st_mode & 0o222):
             return folder / _CACHE
@@ -129,11 +131,12 @@ def _write(path: Path, form: ClosedForm) -> None:
 
 
 def _files(path: Path, facts: dict) -> list[Path]:
-    return [path, *[path.with_stem(f"{path.stem}-dense")] * facts["has_dense"]]
+    """The baseline's file, and then the dense map's if there is one."""
+    return [path, path.with_stem(f"{path.stem}-dense")] if facts["has_dense"] else [path]
 
 
 def _seal(path: Path, facts: dict) -> str:
-    """A damaged cache would give a wrong baseline without a word."""
+    """A hash of a cache entry. Without it, damage would silently give a wrong baseline."""
     seal = xxh3_128(json.dumps(facts).encode())
     for file in _files(path, facts):
         seal.update(file.read_bytes())

@@ -6,12 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from linbench.comparison.report import Report
 from linbench.errors import LinbenchError
 from linbench.leaderboard.results.board import Board
 from linbench.leaderboard.results.relative_error import without_unreliable_metrics
-from linbench.leaderboard.results.result import FORMAT_VERSION, Result, checked, same_run
+from linbench.leaderboard.results.result import (
+    FLOAT32_ROUNDING,
+    FORMAT_VERSION,
+    Result,
+    checked,
+    same_run,
+)
 from linbench.leaderboard.running.entry import code_source, libraries, now, task_fields
-from linbench.leaderboard.running.judgement import as_stored, judged_fields
+from linbench.leaderboard.running.judgement import NonlinearGap, judged_fields, stored_nonlinear_gap
 from linbench.leaderboard.running.references import closed_forms
 from linbench.leaderboard.running.rerun import submitted_code
 from linbench.leaderboard.running.rollouts import RolloutJudge
@@ -21,11 +28,12 @@ from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.tasks import Task, find_task
 from linbench.storage import PathLike
 
-_ROUNDING = 1e-5  # relative: the stored errors are float32, and those first judged were float64
-
 
 class Rejudge:
-    """Call it with results in order of task and rank, so that each baseline is made once."""
+    """Judges a board's results again, one for each call.
+
+    Call it in order of task and rank: only the latest data and baselines are kept in memory.
+    """
 
     def __init__(self, board: Board, data_dir: PathLike | None, task: str | None) -> None:
         """`task` names today's code for the task, in place of what the results name."""
@@ -87,8 +95,11 @@ class Rejudge:
                 "its errors are stored in runs that mix the task's groups. Submit the model again"
             )
         judges = partial(self._judge, data.task)
-        stored = as_stored(result.nonlinear_gap, result.nonlinear_interval)
-        return judged_fields(data, judges, result.rank, errors, result.metrics, stored, group)
+
+        def examine(judge: Judge, report: Report) -> NonlinearGap:
+            return stored_nonlinear_gap(result, report)
+
+        return judged_fields(data, judges, result.rank, errors, result.metrics, examine, group)
 
     def _source(self, result: Result) -> dict:
         source = result.source.model_dump()
@@ -107,7 +118,7 @@ class Rejudge:
 
 def _same_baseline(result: Result, other: Result) -> bool:
     return result.form == other.form and math.isclose(
-        result.baseline_mse or 0, other.baseline_mse or 0, rel_tol=_ROUNDING
+        result.baseline_mse or 0, other.baseline_mse or 0, rel_tol=FLOAT32_ROUNDING
     )
 
 
@@ -126,5 +137,7 @@ def _same_judgement(result: Result, other: Result) -> bool:
         same_run(result, other)
         and exact_parts(result) == exact_parts(other)
         and _same_baseline(result, other)
-        and np.allclose(ratio_interval(result), ratio_interval(other), rtol=_ROUNDING, atol=0)
+        and np.allclose(
+            ratio_interval(result), ratio_interval(other), rtol=FLOAT32_ROUNDING, atol=0
+        )
     )

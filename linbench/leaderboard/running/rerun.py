@@ -2,18 +2,24 @@
 
 import math
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from linbench.errors import LinbenchError
 from linbench.leaderboard import sources
 from linbench.leaderboard.results.board import Board, within
-from linbench.leaderboard.results.checks import UNTRAINED, same_baseline
+from linbench.leaderboard.results.checks import UNTRAINED_TOLERANCE, same_baseline
 from linbench.leaderboard.results.relative_error import without_unreliable_metrics
 from linbench.leaderboard.results.result import Result
 from linbench.leaderboard.running import runner
 from linbench.leaderboard.running.entry import Entry, make_entry
+from linbench.metrics.verdict import Interval
 from linbench.storage import PathLike
+
+# Metrics and intervals also move with the baseline, which is fitted again.
+_DETAIL_TOLERANCE = 1e-2
+_ZERO = 1e-9  # a smaller difference is rounding, whatever the figure's own size
 
 
 def rerun(
@@ -26,39 +32,55 @@ def rerun(
     assert result.data is not None
     if not again.data.matches(result.data):
         raise LinbenchError("the data here is not the data that it was scored on")
-    allowed = tolerance if result.settings.epochs else UNTRAINED
-    agrees = {
-        "rank": again.rank == result.rank,
-        "parameters": again.parameters == result.parameters,
-        "model_mse": math.isclose(again.model_mse, result.model_mse or 0, rel_tol=allowed),
-    }
-    outdated = result.format_version == 1 or again.task_version != result.task_version
-    if not outdated:
-        exact = again.model_mse == result.model_mse
-        ends = [dict(enumerate(it.interval or ())) for it in (again, result)]
-        examined = [dict(enumerate(it.nonlinear_interval or ())) for it in (again, result)]
-        metrics = without_unreliable_metrics(result).metrics
-        probed = result.format_version >= 3 and not result.rejudged
-        agrees |= {
-            "baseline_mse": same_baseline(result, again.baseline_mse or 0),
-            "verdict": again.verdict == result.verdict,
-            "unchecked": again.unchecked == result.unchecked,
-            "train_epochs": not exact or again.train_epochs == result.train_epochs,
-            "metrics": not exact or _close(again.metrics, metrics),
-            "interval": not exact or _close(*ends),
-            # A row that was judged again keeps the rival that it had, or has none.
-            "nonlinear_interval": not exact or not probed or _close(*examined),
-        }
-    if differences := [name for name, same in agrees.items() if not same]:
+    fields = list(_model_differences(result, again, tolerance))
+    is_outdated = result.format_version == 1 or again.task_version != result.task_version
+    if not is_outdated:
+        fields += _judgement_differences(result, again)
+    if fields:
         raise LinbenchError(
             "; ".join(
                 f"{name} is {getattr(result, name)} in the file and {getattr(again, name)} "
                 "when rerun"
-                for name in differences
+                for name in fields
             )
         )
     text = f"MSE {result.model_mse:.6e} in the file, {again.model_mse:.6e} when rerun"
-    return text + ". Its baseline is an earlier one, so its gap was not checked" * outdated
+    if is_outdated:
+        text += ". Its baseline is an earlier one, so its gap was not checked"
+    return text
+
+
+def _model_differences(result: Result, again: Result, tolerance: float) -> Iterator[str]:
+    """Yield the fields that differ, among those that the baseline has no part in."""
+    if again.rank != result.rank:
+        yield "rank"
+    if again.parameters != result.parameters:
+        yield "parameters"
+    allowed = tolerance if result.settings.epochs else UNTRAINED_TOLERANCE
+    if not math.isclose(again.model_mse or 0, result.model_mse or 0, rel_tol=allowed):
+        yield "model_mse"
+
+
+def _judgement_differences(result: Result, again: Result) -> Iterator[str]:
+    """Yield the other fields that differ."""
+    if not same_baseline(result, again.baseline_mse or 0):
+        yield "baseline_mse"
+    if again.verdict != result.verdict:
+        yield "verdict"
+    if again.unchecked != result.unchecked:
+        yield "unchecked"
+    if again.model_mse != result.model_mse:
+        return  # training took another course, so the details may differ too
+    if again.train_epochs != result.train_epochs:
+        yield "train_epochs"
+    if not _close(again.metrics, without_unreliable_metrics(result).metrics):
+        yield "metrics"
+    if not _close(_ends(again.interval), _ends(result.interval)):
+        yield "interval"
+    # A row that was judged again keeps the rival that it had, or has none.
+    was_probed = result.format_version >= 3 and not result.rejudged
+    if was_probed and not _close(_ends(again.nonlinear_interval), _ends(result.nonlinear_interval)):
+        yield "nonlinear_interval"
 
 
 def submitted_code(board: Board, result: Result, reference: str | None) -> str | None:
@@ -102,7 +124,12 @@ def _entry(board: Board, result: Result, files: Path) -> Entry:
     )
 
 
-def _close(found: dict, stated: dict) -> bool:
+def _ends(interval: Interval | None) -> dict[str, float]:
+    return {} if interval is None else {"low": interval[0], "high": interval[1]}
+
+
+def _close(found: dict[str, float], stated: dict[str, float]) -> bool:
     return found.keys() == stated.keys() and all(
-        math.isclose(found[key], stated[key], rel_tol=1e-2, abs_tol=1e-9) for key in found
+        math.isclose(found[key], stated[key], rel_tol=_DETAIL_TOLERANCE, abs_tol=_ZERO)
+        for key in found
     )

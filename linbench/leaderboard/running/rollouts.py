@@ -4,6 +4,7 @@ import json
 import time
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,7 @@ from linbench.comparison.rollout.report import RolloutReport
 from linbench.comparison.rollout.scoring import Rivals, RolloutScorer, summarised
 from linbench.comparison.rollout.unrolling import scale_of, unroll
 from linbench.comparison.scoring import Examples
-from linbench.comparison.wording import not_examined
-from linbench.errors import LinbenchError, ProbeError
+from linbench.errors import LinbenchError
 from linbench.leaderboard.results.result import (
     TRAINING_MEAN,
     Reference,
@@ -31,12 +31,11 @@ from linbench.leaderboard.results.result import (
     SampleErrors,
 )
 from linbench.leaderboard.running import predicting, scores
-from linbench.leaderboard.running.judgement import as_stored
+from linbench.leaderboard.running.judgement import examine_win, stored_nonlinear_gap
 from linbench.leaderboard.running.references import cache_folder
 from linbench.leaderboard.running.splits import TaskData
 from linbench.leaderboard.sources import one_line
 from linbench.metrics.fields import normalised_errors
-from linbench.metrics.verdict import verdict_of
 from linbench.storage import atomic_path
 from linbench.tracing.probes.probe import Inputs, Probe
 
@@ -44,7 +43,7 @@ _CAPPED = "Its errors are capped at the size that counts as divergence, to give 
 
 
 def unroller(model: nn.Module, device: torch.device, data: TaskData, alone: bool) -> Probe:
-    """From first states to whole rollouts. The model keeps nothing from one step to the next."""
+    """A probe from first states to whole rollouts. The model keeps nothing between steps."""
     starts, future = data.splits["test"]
     scale = scale_of(*data.trajectories.values())
 
@@ -59,7 +58,7 @@ def unroller(model: nn.Module, device: torch.device, data: TaskData, alone: bool
 
 
 class RolloutJudge:
-    """The baseline of a rollout task. It needs only a model's errors, and not the model."""
+    """Compares models with the baseline of a rollout task, from the models' errors alone."""
 
     def __init__(self, data: TaskData, *, cache: bool = True) -> None:
         starts, future = data.splits["test"]
@@ -90,7 +89,10 @@ class RolloutJudge:
         }
 
     def rejudged(self, result: Result) -> dict[str, Any]:
-        """No lead can be examined without the model, so it is ahead no further than before."""
+        """A stored result's scores against today's baseline.
+
+        No lead time can be examined without the model, so `ahead_until` can only fall.
+        """
         if (stored := result.rollout) is None:
             raise LinbenchError("it was not scored on rollouts. Submit the model again")
         errors = np.reshape(stored.errors.unpacked(), self._scorer.baseline_errors.shape)
@@ -98,12 +100,7 @@ class RolloutJudge:
         ahead_until = min(report.ahead_until, stored.ahead_until)
         fields = self._fields(report, ahead_until, result.metrics, stored.errors)
         if report.verdict == "beats":
-            try:
-                found = as_stored(result.nonlinear_gap, result.nonlinear_interval)(None, report)
-                fields["nonlinear_gap"], fields["nonlinear_interval"] = found
-                fields["verdict"] = verdict_of(report.interval, found.interval)
-            except ProbeError as error:
-                fields["notes"].append(not_examined(error))
+            examine_win(fields, report, partial(stored_nonlinear_gap, result))
         if report.gap is not None and result.model_mse is not None:
             fields["gap"] = result.model_mse / report.baseline_mse - 1  # from all of its digits
         return fields
@@ -169,7 +166,7 @@ class RolloutJudge:
         return summarised(normalised_errors(self._capped(predictions), self._scorer.future))
 
     def _capped(self, predictions: Tensor) -> Tensor:
-        """A result holds finite numbers only, so a diverged state is moved back to the limit."""
+        """Move diverged states back to the limit, since a result holds only finite numbers."""
         scorer, capped = self._scorer, predictions.double().clone()
         diverged = torch.from_numpy(scorer.errors(predictions) > scorer.limit)
         capped[diverged] = scorer.future[diverged].double() + scorer.limit**0.5
@@ -177,7 +174,7 @@ class RolloutJudge:
 
 
 def _baseline(data: TaskData, cache: bool) -> tuple[LinearRollout, float]:
-    """With the seconds that it took. Its predictions are cached, since its maps are many."""
+    """The linear rollout and the seconds that it took. The cache keeps its predictions only."""
     key = xxh3_128(repr([linbench.__version__, data.task.version]).encode())
     for states in data.trajectories.values():
         key.update(repr(states.shape).encode() + states.numpy().tobytes())
@@ -191,8 +188,8 @@ def _baseline(data: TaskData, cache: bool) -> tuple[LinearRollout, float]:
     seconds = time.perf_counter() - start
     if cache:
         try:
-            with atomic_path(path) as partial:
-                partial.write_bytes(save(_packed(linear, seconds)))
+            with atomic_path(path) as file:
+                file.write_bytes(save(_packed(linear, seconds)))
         except OSError as error:
             warnings.warn(f"The baseline could not be cached ({error}).", stacklevel=2)
     return linear, seconds

@@ -33,6 +33,8 @@ from linbench.tracing.probes.probe import Probe
 
 Forms = Callable[[int], list[ClosedForm]]  # by rank
 
+_SCORED_ALONE = f"{predicting.MIXES_SAMPLES}, so each sample was scored alone."
+
 
 class Outcome(NamedTuple):
     result: Result
@@ -42,7 +44,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class _Run:
-    """One seed."""
+    """What one seed of a model gave."""
 
     predictions: scores.Predictions = field(default_factory=dict)
     rank: int | None = None  # None where it could not be measured
@@ -57,13 +59,13 @@ class _Run:
 
 
 class _BadRequest(LinbenchError):
-    """Found once the model is built, and no fault of the model's."""
+    """Bad input that shows only once the model is built. It raises, and records no failure."""
 
 
 def run(
     entry: Entry, data_dir: Any, *, progress: bool = False, cached: bool = True, logger: Any = None
 ) -> Outcome:
-    """Bad input raises. A fault in the model gives a failed result."""
+    """Run and score an entry. Bad input raises, and a fault in the model gives a failed result."""
     training.device_for(entry.settings.trainer)
     weights = trained.read_weights(entry.weights) if entry.weights else None
     data = TaskData.load(entry.task, data_dir)
@@ -90,17 +92,18 @@ def run(
 
 
 def with_caveats(fields: dict[str, Any], budget: int) -> dict[str, Any]:
-    """A result's fields, held to a budget of epochs, and with the notes on the model in front."""
+    """Mark a result's fields as over budget if they are, and add the notes on the model."""
     epochs = fields["train_epochs"] or 0
     unchecked = [reason for reason in fields["unchecked"] if reason != "over budget"]
-    unchecked += ["over budget"] * (epochs > budget)
-    words = {
+    if epochs > budget:
+        unchecked.append("over budget")
+    sentences = {
         "declared rank": "Its rank is declared by the submitter, not measured.",
         "trained outside": "Trained outside the runner, on data that the runner cannot check.",
         "trained in factory": "Trained in its factory, where the runner cannot count the epochs.",
         "over budget": f"Trained for {epochs} epochs; the task's budget is {budget}.",
     }
-    notes = fields["findings"] + [words[reason] for reason in unchecked] + fields["notes"]
+    notes = fields["findings"] + [sentences[reason] for reason in unchecked] + fields["notes"]
     return fields | {"unchecked": unchecked, "notes": notes}
 
 
@@ -135,6 +138,7 @@ def _every_seed(
                 else:
                     _predict(model.to(device), data, run)
                     run.probe = predicting.probe_of(model, device, data.splits["test"], run.alone)
+                run.parameters = sum(parameter.numel() for parameter in model.parameters())
                 model.cpu()
             runs.append(run)
             logger = None  # it follows the first seed only
@@ -165,7 +169,11 @@ def _build(
 
 
 def _predict(model: nn.Module, data: TaskData, run: _Run) -> None:
-    """Only samples of the training size tell the rank, and only test samples must be possible."""
+    """Fill in the run's predictions for each scored split, and its rank.
+
+    Only samples of the training size tell the rank. A model may fail on a split of another size,
+    unless that is the test split.
+    """
     train = data.splits["train"]
     ranks = [] if data.has_training_size("test") else [predicting.rehearse(model, train)]
     for name, split in data.scored.items():
@@ -177,53 +185,56 @@ def _predict(model: nn.Module, data: TaskData, run: _Run) -> None:
                 raise
             run.findings.append(f"It cannot take the {name} samples, which are of another size.")
             continue
-        ranks += [rank] * usual
-        run.alone |= alone and name == "test"
+        if usual:
+            ranks.append(rank)
+        if name == "test":
+            run.alone = alone
         if alone:
-            run.findings.append(f"{predicting.MIXES_SAMPLES}, so each sample was scored alone.")
-    run.rank = max(filter(None, ranks)) if all(ranks) else None
-    run.parameters = sum(parameter.numel() for parameter in model.parameters())
+            run.findings.append(_SCORED_ALONE)
+    run.rank = predicting.widest(ranks)
 
 
 def _unroll(model: nn.Module, device: torch.device, data: TaskData, run: _Run) -> None:
-    """A rollout's baseline has full rank, so the model's does not matter."""
+    """Fill in the run's test rollouts. Their baseline has full rank, so no rank is measured."""
     starts, future = data.splits["test"]
     run.alone = predicting.mixes_samples(model.to(device), data.splits["val"], data.splits["train"])
     if run.alone:
-        run.findings.append(f"{predicting.MIXES_SAMPLES}, so each sample was scored alone.")
+        run.findings.append(_SCORED_ALONE)
     run.probe = rollouts.unroller(model, device, data, run.alone)
     with torch.no_grad():
         parts = [run.probe.call([part]) for part in starts.split(run.probe.batch_size)]
     run.predictions["test"], run.rank = torch.cat(parts).reshape(future.shape), data.max_rank
-    run.parameters = sum(parameter.numel() for parameter in model.parameters())
 
 
 def _bounded(rank: int | None, data: TaskData) -> int:
+    """The rank at which a model is judged: full, if its own is higher or was not measured."""
     return min(rank or data.max_rank, data.max_rank)
 
 
 def _findings(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> list[str]:
-    asked, followed = entry.settings.rank, all(run.rank for run in runs)
+    """The notes on the model that do not depend on the baseline, each once."""
+    asked, found = entry.settings.rank, []
     if data.has_bottleneck:
-        about_rank = {
-            "Its path could not be followed, so it counts as full rank.": not followed,
-            f"Submitted for rank {asked}, and ranked at its true rank, {rank}.": rank != asked,
-        }
-    else:
-        narrow = f"It passes only {rank:,} numbers per sample."
-        about_rank = {narrow: rank < data.max_rank}
-    found = [text for text, applies in about_rank.items() if applies]
-    found += [text for run in runs for text in (run.outside, run.pretrained, *run.findings) if text]
+        if not all(run.rank for run in runs):
+            found.append("Its path could not be followed, so it counts as full rank.")
+        if rank != asked:
+            found.append(f"Submitted for rank {asked}, and ranked at its true rank, {rank}.")
+    elif rank < data.max_rank:
+        found.append(f"It passes only {rank:,} numbers per sample.")
+    for run in runs:
+        found += filter(None, [run.outside, run.pretrained, *run.findings])
     return list(dict.fromkeys(found))
 
 
 def _unchecked(entry: Entry, data: TaskData, runs: list[_Run], rank: int) -> list[Reason]:
-    reasons: dict[Reason, bool] = {
-        "declared rank": entry.model is None and rank < data.max_rank,
-        "trained outside": not entry.settings.epochs or any(run.outside for run in runs),
-        "trained in factory": any(run.pretrained for run in runs),
-    }
-    return [reason for reason, applies in reasons.items() if applies]
+    reasons: list[Reason] = []
+    if entry.model is None and rank < data.max_rank:
+        reasons.append("declared rank")
+    if not entry.settings.epochs or any(run.outside for run in runs):
+        reasons.append("trained outside")
+    if any(run.pretrained for run in runs):
+        reasons.append("trained in factory")
+    return reasons
 
 
 def _judged(

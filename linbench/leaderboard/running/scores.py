@@ -31,12 +31,13 @@ from linbench.tracing.probes.probe import Probe
 
 Predictions = dict[str, Tensor]  # by split
 
-_CHUNK = 250
+_CHUNK = 250  # samples that are predicted or scored at once
+_CURVE_POINTS = 40  # ranks at which a result keeps the baseline's MSE, for the page's chart
 _MOST_STORED = 160_000  # samples' errors in one result, which then take 0.85 of its 1 MiB
 
 
 class Measured(NamedTuple):
-    """What the baseline has no part in."""
+    """A model's scores that do not depend on the baseline."""
 
     errors: dict[str, np.ndarray]  # by split, of each sample, averaged over the seeds
     seed_mses: list[float]
@@ -44,6 +45,7 @@ class Measured(NamedTuple):
 
 
 def measure(data: TaskData, seeds: list[Predictions], rank: int) -> Measured:
+    """Score each split that every seed has predictions for."""
     errors, metrics = {}, {}
     for name in [name for name in seeds[0] if all(name in each for each in seeds)]:
         targets, prefix = data.splits[name].targets, "" if name == "test" else f"{name}_"
@@ -58,6 +60,7 @@ def measure(data: TaskData, seeds: list[Predictions], rank: int) -> Measured:
 def stored(
     errors: dict[str, np.ndarray], groups: dict[str, np.ndarray] | None = None
 ) -> dict[str, SampleErrors]:
+    """Pack each split's errors for a result. Too many are summed over runs of neighbours."""
     groups = groups or {}
     group = math.ceil(sum(map(len, errors.values())) / _MOST_STORED)
     return {
@@ -67,7 +70,7 @@ def stored(
 
 
 class Judge:
-    """The closed forms of one rank. It needs only a model's errors, and not the model."""
+    """Compares models with the closed forms of one rank, from the models' errors alone."""
 
     def __init__(self, data: TaskData, forms: list[ClosedForm]) -> None:
         self._data, self._forms, self._baseline = data, forms, forms[0]
@@ -82,11 +85,11 @@ class Judge:
         self._references = self._reference_rows()
 
     def report(self, errors: dict[str, np.ndarray], group: int) -> Report:
-        """On the test split, for a model with these errors."""
+        """The report on the test split, for a model with these errors."""
         return self._compared(errors, {}, group)[0]
 
     def rival_errors(self, predictions: Tensor, probe: Probe) -> np.ndarray:
-        """On the test split, of the blend of the baseline and this model's linear part."""
+        """Each test sample's error for the blend of the baseline and the model's linear part."""
         return self._scorer("test", predictions, probe).rival_errors()
 
     def as_reference(self, other: "Judge", name: str) -> Reference | None:
@@ -100,13 +103,18 @@ class Judge:
         """The fields of a result that depend on the baseline. Its notes are the baseline's."""
         report, metrics = self._compared(errors, metrics, group)
         curve, last = self._baseline.curve, len(self._baseline.curve) - 1
-        ranks = {report.rank, *np.geomspace(1, max(last, 1), 40).round().astype(int).tolist()}
+        ranks = {
+            report.rank,
+            *np.geomspace(1, max(last, 1), _CURVE_POINTS).round().astype(int).tolist(),
+        }
         shared = "baseline_mse gap interval verdict matching_rank train_floor_mse form forms groups"
         baseline, *others = self._references
-        exact = ["No gap is given, because the baseline's error is only rounding."]
+        notes = [one_line(note) for note in report.notes]
+        if report.gap is None:
+            notes.insert(0, "No gap is given, because the baseline's error is only rounding.")
         return {key: getattr(report, key) for key in shared.split()} | {
             "metrics": metrics,
-            "notes": exact * (report.gap is None) + [one_line(it) for it in report.notes],
+            "notes": notes,
             # Scored as a model, the baseline runs in other batches, which may round differently.
             "references": [baseline.model_copy(update={"mse": report.baseline_mse}), *others],
             "curve": [(r, float(f"{curve[r]:.5g}")) for r in sorted(ranks) if 1 <= r <= last],
@@ -119,7 +127,7 @@ class Judge:
         return scorer.examples
 
     def _predictions(self, predict: Callable[[Tensor], Tensor]) -> Predictions:
-        """For each scored split that the map can take."""
+        """A map's predictions for each scored split whose size it can take."""
         found = {}
         for name, (inputs, targets) in self._data.scored.items():
             try:
@@ -216,12 +224,13 @@ def _grouped(errors: np.ndarray, group: int, codes: np.ndarray | None) -> np.nda
 
 
 def _by_sample(function: Callable[..., np.ndarray], *sides: Tensor) -> np.ndarray:
-    """In parts, so that a split of overlapping windows is never copied whole."""
+    """Apply `function` chunk by chunk, so that overlapping windows are never copied whole."""
     parts = zip(*(side.split(_CHUNK) for side in sides), strict=True)
     return np.concatenate([function(*part) for part in parts])
 
 
 def _measures(data: TaskData, rank: int, predictions: Tensor, targets: Tensor) -> dict[str, float]:
+    """The metrics of one split: those of every task, and those of the task's domain."""
     measures = {}
     squared, absolute = _by_sample(
         lambda *parts: np.stack(tally(*parts)[:2], axis=1), predictions, targets

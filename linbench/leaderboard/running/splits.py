@@ -17,15 +17,22 @@ from linbench.comparison.compare import plain_pair
 from linbench.comparison.groups import Labeller
 from linbench.data.base import Split, SplitDataModule
 from linbench.errors import LinbenchError
-from linbench.leaderboard.results.result import Fingerprint
+from linbench.leaderboard.results.result import SKETCH_SIZE, Fingerprint
 from linbench.leaderboard.tasks import Task, find_task
 from linbench.storage import PathLike
 
 OPEN_SPLITS = ("train", "val")  # those whose targets a model may see
 
+# Two sets of data are the same if they differ by less than this share of their spread.
+_TOLERANCE = 1e-3  # machines round differently
+_PRICE_TOLERANCE = 1e-2  # adjusted prices are rounded anew after each dividend
+_CHUNK_ELEMENTS = 2**22
+
 
 @dataclass(frozen=True)
 class TaskData:
+    """A task's splits. `physics` holds the `operator`, `task` and `noise_std`, if known."""
+
     task: Task
     splits: dict[str, Split]
     batch_size: int
@@ -88,7 +95,7 @@ class TaskData:
 
     @cached_property
     def target_mean(self) -> Tensor:
-        """Over the training samples; flat, in float64."""
+        """The mean of the training targets: flat, in float64."""
         return torch.from_numpy(self.arrays["train_targets"].mean(0, np.float64).ravel())
 
     def has_training_size(self, name: str) -> bool:
@@ -97,7 +104,7 @@ class TaskData:
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        """Views, made anew each time: ddp_spawn moves tensors, and frees the memory they had."""
+        """Each split's sides as NumPy views. Not cached: ddp_spawn frees the tensors' memory."""
         return {
             f"{name}_{side}": values.numpy()
             for name, split in self.splits.items()
@@ -111,8 +118,7 @@ class TaskData:
             shapes={name: list(array.shape) for name, array in self.arrays.items()},
             spreads={name: spread for name, (spread, _) in sketches.items()},
             sketches={name: sketch for name, (_, sketch) in sketches.items()},
-            # Adjusted prices are rounded anew after each dividend.
-            tolerance=1e-2 if self.task.id == "market/autoencode" else 1e-3,
+            tolerance=_PRICE_TOLERANCE if self.task.id == "market/autoencode" else _TOLERANCE,
         )
 
 
@@ -132,10 +138,11 @@ def _sketch(array: np.ndarray) -> tuple[float, list[float]]:
     For two arrays, the latter's mean square difference estimates their own.
     """
     count, width = len(array), array[0].size
+    # One byte for each row and column: its eight bits are the signs of the eight projections.
     bits = np.frombuffer(hashlib.shake_128(b"linbench").digest(count + width), np.uint8)
-    left, right = np.split(2.0 * np.unpackbits(bits).reshape(-1, 8) - 1, [count])
-    mean, step = array.mean(axis=0, dtype=np.float64).ravel(), max(2**22 // width, 1)
-    sketch, squares = np.zeros(8), 0.0
+    left, right = np.split(2.0 * np.unpackbits(bits).reshape(-1, SKETCH_SIZE) - 1, [count])
+    mean, step = array.mean(axis=0, dtype=np.float64).ravel(), max(_CHUNK_ELEMENTS // width, 1)
+    sketch, squares = np.zeros(SKETCH_SIZE), 0.0
     for at in range(0, count, step):  # in parts, since windows of a series are views
         part = array[at : at + step].astype(np.float64, order="C").reshape(-1, width)
         sketch += (left[at : at + step] * (part @ right)).sum(axis=0)

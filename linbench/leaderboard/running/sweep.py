@@ -87,12 +87,13 @@ def results(planned: Planned, scheduler: str | None) -> Iterator[Result]:
 
 
 def _request(result: Result) -> str:
+    """What was asked for. An entry that asks for the same need not run again."""
     fields = {"format_version", "name", "task", "task_version", "source", "settings"}
     return result.model_dump_json(include=fields)
 
 
 def _fingerprints(planned: Planned, scheduler: str | None) -> dict[str, Fingerprint]:
-    """Of each task's data, where the jobs would read it."""
+    """The fingerprint of each task's data, taken where the jobs would read it."""
     jobs, found = {entry.task.id: job for entry, job in planned}, {}
     for index, future in _futures(fingerprint_job, list(jobs.values()), scheduler):
         task = list(jobs)[index]
@@ -109,7 +110,7 @@ def _futures(work: Work, jobs: list[str], scheduler: str | None) -> Iterator[tup
 
 
 def _here(work: Work, jobs: list[str]) -> Iterator[tuple[int, Future]]:
-    """In a second process, which is replaced if a model brings it down."""
+    """Run the jobs in turn in a second process, which is replaced if a model brings it down."""
     pool = None
     try:
         for index, job in enumerate(jobs):
@@ -134,7 +135,7 @@ def _end_with_parent() -> None:
 
 
 def _on_cluster(work: Work, jobs: list[str], scheduler: str) -> Iterator[tuple[int, Future]]:
-    """Dask hands the job of a worker that dies to another."""
+    """Run the jobs on a Dask cluster, which hands the job of a worker that dies to another."""
     distributed = import_extra("distributed", "dask")
     try:
         client = distributed.Client(scheduler, timeout=15, set_as_default=False)

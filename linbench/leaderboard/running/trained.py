@@ -27,7 +27,7 @@ _USUAL = ("state_dict.", "model_state_dict.", "model.")  # where a checkpoint ha
 
 
 def read_predictions(given: Any, splits: dict[str, Split]) -> dict[str, Tensor]:
-    """From an array or file for the test split, or a mapping or .npz file with splits as keys."""
+    """Read an array or file for the test split, or a mapping or .npz file with splits as keys."""
     if isinstance(given, ArrayFile):
         path, variable = given
         names = [name for name in splits if variable is None and name in _keys(path)]
@@ -45,7 +45,7 @@ def read_predictions(given: Any, splits: dict[str, Split]) -> dict[str, Tensor]:
 
 
 def read_weights(path: Path) -> Weights:
-    """From safetensors, or any file of `torch.save` that holds a state dict. No code is run."""
+    """Read safetensors, or any file of `torch.save` that holds a state dict. No code is run."""
     try:
         if path.suffix == ".safetensors":
             return safetensors.torch.load_file(path)
@@ -65,11 +65,12 @@ def read_weights(path: Path) -> Weights:
 
 
 def load_weights(model: nn.Module, stored: Weights) -> None:
-    """The weights may lie under any key, and either side may have been wrapped in a module."""
+    """Load weights that may lie under any key. Either side may have been wrapped in a module."""
     wanted = {_unwrapped(name): name for name in model.state_dict()}
     stored = {_unwrapped(name): value for name, value in stored.items()}
     names = wanted
     while not (places := _places(stored, list(names))):
+        # No luck with these names: take off the module that wraps them all, and look again.
         parts = [name.partition(".") for name in names]
         if len({wrapper for wrapper, _, _ in parts}) > 1 or not all(rest for *_, rest in parts):
             raise LinbenchError(
@@ -132,7 +133,7 @@ def _some(names: Collection[str]) -> str:
 
 
 def _in_order(path: Path, variable: str | None) -> np.ndarray:
-    """Rows may be labelled with their samples' positions. Other ids and dates must rise."""
+    """Read predictions, sorted if rows are numbered by position. Other ids and dates must rise."""
     found = read_labelled(path, variable)
     if (labels := found.labels) is None:
         return found.values

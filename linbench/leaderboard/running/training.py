@@ -33,6 +33,9 @@ from linbench.leaderboard.running.splits import TaskData
 
 OnEpoch = Callable[[float | None], None]  # told the validation gap
 
+_LEARNING_RATE = 1e-3  # of Adam, unless the submission gives one
+
+# Trainer options that the runner sets, and a submission may not.
 _RUNNERS_OWN = {
     "logger": False,
     "enable_checkpointing": False,
@@ -50,7 +53,7 @@ class Trained(NamedTuple):
 
 
 def device_for(options: dict[str, Any]) -> torch.device:
-    """Also refuses options that the Trainer does not take, or that the runner sets itself."""
+    """The device of a Trainer with these options. It raises for options that are not allowed."""
     return _trainer(lightning.pytorch, options).strategy.root_device
 
 
@@ -65,7 +68,7 @@ def is_first_process(options: dict[str, Any]) -> bool:
 
 
 def check_option_names(options: dict[str, Any]) -> None:
-    """What can be refused on any machine."""
+    """Refuse unknown options, and those that the runner sets. This needs no device."""
     if taken := options.keys() & {*_RUNNERS_OWN, *_ALSO_THE_RUNNERS}:
         raise LinbenchError(f"The runner sets the Trainer's {min(taken)} itself. Leave it out.")
     known = inspect.signature(lightning.pytorch.Trainer).parameters
@@ -90,7 +93,7 @@ def train(
     on_epoch: OnEpoch,
     logger: Any = None,
 ) -> Trained:
-    """A LightningModule trains itself. Any other module keeps its best weights on validation."""
+    """Train in place. A LightningModule trains itself; others keep their best validation epoch."""
     if not any(parameter.requires_grad for parameter in model.parameters()):
         return Trained(0, 0.0)
     older = isinstance(model, pytorch_lightning.LightningModule)
@@ -99,7 +102,9 @@ def train(
         baseline=baseline, rank=baseline.rank, pair=tuple, predict=forward, verbose=False
     )
     system: Any = (
-        model if trains_itself(model) else _Regression(model, settings.learning_rate or 1e-3)
+        model
+        if trains_itself(model)
+        else _Regression(model, settings.learning_rate or _LEARNING_RATE)
     )
     splits = _OpenSplits(data, settings.batch_size or data.batch_size, seed)
     # A module may bring a ModelCheckpoint of its own, which needs checkpointing enabled.
@@ -124,7 +129,7 @@ def train(
 
 
 def _trainer(namespace: Any, options: dict[str, Any], **ours: Any) -> Any:
-    """A run on one device is a job of its own, even as one task of many in a cluster's job."""
+    """Make a Trainer. On one device it is a job of its own, even inside a cluster's larger job."""
     check_option_names(options)
     arguments = {"devices": 1, **_RUNNERS_OWN, **options, **ours}
     if _on_one_device(arguments):
@@ -138,7 +143,7 @@ def _trainer(namespace: Any, options: dict[str, Any], **ours: Any) -> Any:
 
 
 def _on_one_device(arguments: dict[str, Any]) -> bool:
-    """`devices` is a count, or indices such as [3] or "3,"."""
+    """Whether `devices`, a count or indices such as [3] or "3,", names a single one."""
     devices = arguments["devices"]
     one = re.fullmatch(r"1|\[\d+\]|\d+,", str(devices))
     return bool(one) and arguments.get("num_nodes", 1) == 1
@@ -199,6 +204,8 @@ class _SilentLogger(DummyLogger):
 
 
 class _Watcher(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+    """Reports each epoch, writes their number to `count`, and may restore the best weights."""
+
     def __init__(
         self, comparison: OptimalBaselineCallback, on_epoch: OnEpoch, keep_best: bool, count: Path
     ) -> None:
@@ -236,7 +243,7 @@ class _Watcher(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Lightning's advice is about a Trainer that the user did not set up."""
+    """Silence Lightning's advice, which is about a Trainer that the user did not set up."""
     names = "lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
     with warnings.catch_warnings():
