@@ -202,6 +202,7 @@ def _rollouts() -> Iterator[Task]:
             description=f"Learn one step of {equation} equation on 160 points, and take 100",
             credit='Simulated by linbench, after Koehler et al., "APEBench", NeurIPS 2024.',
             family="rollout",
+            version=4,  # in 3, no direct map reached past the training trajectories' length
         )
 
 

@@ -248,3 +248,31 @@ def test_bad_input_is_refused(change, words):
     train, test, _ = splits(logistic, 3)
     with pytest.raises(LinbenchError, match=words):
         linbench.compare_rollout(**{"model": logistic, "train": train, "test": test} | change)
+
+
+@pytest.mark.parametrize("lookback", [1, 2])
+@pytest.mark.parametrize("validated", [True, False])
+def test_direct_maps_go_on_past_the_training_length(lookback, validated):
+    """Noisy views of a rotation: the one-step map shrinks at every step, and soon forgets all."""
+    generator = torch.Generator().manual_seed(0)
+
+    def observed(count, steps):
+        states = [torch.randn(count, 6, generator=generator)]
+        for _ in range(lookback - 1 + steps):
+            states.append(rotate(states[-1]) / 0.95)
+        clean = torch.stack(states, dim=1)
+        return clean + 0.5 * torch.randn(clean.shape, generator=generator)
+
+    train, val, test = observed(300, 8), observed(100, 16), observed(200, 16)
+    history, future = test[:, :lookback], test[:, lookback:]
+    found = linear_rollout(train, val if validated else None, history, future)
+    errors = (found.predictions - future).square().mean(dim=(0, 2))
+
+    def by_eight(inputs):
+        regression = LinearRegression().fit(train[:, lookback - 1], train[:, -1])
+        return regression.predict(inputs)
+
+    twice = by_eight(by_eight(history[:, -1]))
+    assert errors[-1] < 1.05 * np.square(twice - future[:, -1].numpy()).mean()
+    assert errors[-1] < 0.5 * future.var()
+    assert found.kinds[-1] == "direct"

@@ -2,6 +2,8 @@
 
 - The *iterated* one-step map is right for linear dynamics, but may be unstable.
 - A *direct* map is fitted from a history to the state so many steps later. It cannot blow up.
+  Past the length of the training trajectories, such maps go on from the baseline's own
+  earlier predictions.
 - The *mean* of the training states is all that is left once the start is forgotten.
 
 Validation trajectories choose among them, so an unstable map never flatters the model.
@@ -9,7 +11,7 @@ Validation trajectories choose among them, so an unstable map never flatters the
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,13 @@ ITERATED, DIRECT, MEAN = "iterated", "direct", "mean"
 
 # The direct maps. A transient is best fitted from the trajectories' starts alone.
 _DENSE, _FROM_STARTS, _ANY_FORM = "dense", "from starts", "any form"
+# Those that continue the baseline's own predictions, each with its lead time as a share of the
+# training length. A short one has many windows to be fitted on; a long one is applied seldom.
+_CONTINUING = {
+    f"{name}, continuing by {share}": (name, share)
+    for name in (_DENSE, _ANY_FORM)
+    for share in (0.25, 1)
+}
 
 _VALIDATION_PARTS = 5  # without validation data, one of so many parts of training chooses
 _FEWEST_STARTS = 5  # a map from the starts alone needs so many trajectories
@@ -51,9 +60,12 @@ class LinearRollout(NamedTuple):
 
 
 class _Choice(NamedTuple):
+    """The best candidate so far at one lead time, with its predictions if they are at hand."""
+
     error: float
     name: str
-    prediction: Tensor | None  # for the scored histories, if its map was at hand
+    on_val: Tensor | None
+    on_test: Tensor | None
 
 
 def linear_rollout(
@@ -78,31 +90,47 @@ def linear_rollout(
         trial = _Candidates(fitted, val, lookback, steps, memory_gb)
     past, later = _validation_windows(val, lookback, steps)
     reach = later.shape[1]
-    on_val, on_test = trial.predictor(past), final.predictor(history)
-    refitted = on_val if trial is final else final.predictor(past)
     best: dict[int, _Choice] = {}  # by lead time
+
+    def chosen_on_val(lead: int) -> Tensor:
+        prediction = best[lead].on_val
+        assert prediction is not None
+        return prediction
+
+    def chosen_on_test(lead: int) -> Tensor:
+        choice = best[lead]
+        if choice.on_test is not None:
+            return choice.on_test
+        best[lead] = choice._replace(on_test=(prediction := on_test(choice.name, lead)))
+        return prediction
+
+    on_val = trial.predictor(past, trial.longest_lead, chosen_on_val)
+    on_test = final.predictor(history, trial.longest_lead, chosen_on_test)
+    refitted = (
+        on_val if trial is final else final.predictor(past, trial.longest_lead, chosen_on_val)
+    )
 
     def error(name: str, lead: int) -> float:
         """A candidate's MSE at one lead. The best goes into `best`, so none is fitted twice."""
-        prediction = None
+        for_val = for_test = None
         if lead > reach:
-            prediction = on_test(name, lead)
-            found = squared_error(prediction, future[:, lead - 1])
+            for_test = on_test(name, lead)
+            found = squared_error(for_test, future[:, lead - 1])
         else:
-            found = squared_error(on_val(name, lead), later[:, lead - 1])
+            for_val = on_val(name, lead)
+            found = squared_error(for_val, later[:, lead - 1])
             if name == ITERATED:  # with more data the map may have become unstable
                 found = max(found, squared_error(refitted(name, lead), later[:, lead - 1]))
         if lead not in best or found < best[lead].error:
-            if prediction is None and trial is final:
-                prediction = on_test(name, lead)
-            best[lead] = _Choice(found, name, prediction)
+            if for_test is None and trial is final:
+                for_test = on_test(name, lead)
+            best[lead] = _Choice(found, name, for_val, for_test)
         return found
 
     _search(error, steps, lambda lead: (trial if lead <= reach else final).direct_maps(lead))
-    predictions, kinds = torch.empty(future.shape, dtype=torch.float64), []
-    for lead, (_, name, prediction) in sorted(best.items()):
-        predictions[:, lead - 1] = on_test(name, lead) if prediction is None else prediction
-        kinds.append(name if name in (ITERATED, MEAN) else DIRECT)
+    leads = range(1, steps + 1)
+    predictions = torch.stack([chosen_on_test(lead).double() for lead in leads], dim=1)
+    kinds = [best[lead].name if best[lead].name in (ITERATED, MEAN) else DIRECT for lead in leads]
     one_step = final.one_step
     notes = (*one_step.notes, *chosen_on_scored_samples(reach, steps))
     form, ridge = one_step.form, float(one_step.ridge)
@@ -136,10 +164,14 @@ def _search(
     landmarks = sorted({2**power for power in range(longest.bit_length())} | {longest})
     promising = {lead: _promising(tried(lead, direct_maps(lead))) for lead in landmarks}
     for lead in range(1, steps + 1):
-        if lead not in promising:
+        if lead in promising:
+            continue
+        if direct_maps(lead):
             after = int(np.searchsorted(landmarks, lead))
             nearby = set().union(*(promising[it] for it in landmarks[after - 1 : after + 1]))
             tried(lead, [name for name in direct_maps(lead) if name in nearby])
+        else:
+            tried(lead, _CONTINUING if longest > 1 else [])
 
 
 def _promising(errors: dict[str, float]) -> set[str]:
@@ -161,6 +193,8 @@ class _Candidates:
         self._train, self._val, self._lookback, self._steps = train, val, lookback, steps
         self._fit = partial(fit, memory_gb=memory_gb)
         self._latest: dict[tuple[str, int], LinearBaseline] = {}
+        self._continuing = cache(self._fitted)
+        self.longest_lead = train.shape[1] - lookback
         self.mean = train.mean(dim=(0, 1), dtype=torch.float64)
 
     @cached_property
@@ -169,22 +203,38 @@ class _Candidates:
 
     def direct_maps(self, lead: int) -> list[str]:
         """The names of the direct maps that the trajectories allow at this lead time."""
-        if self._train.shape[1] < self._lookback + lead:
+        if lead > self.longest_lead:
             return []
         names = [_DENSE] if lead == 1 else [_DENSE, _ANY_FORM]
         return [*names, _FROM_STARTS] if len(self._train) >= _FEWEST_STARTS else names
 
-    def predictor(self, history: Tensor) -> Callable[[str, int], Tensor]:
-        """From a candidate's name and a lead time to its predictions for these histories."""
+    def predictor(
+        self, history: Tensor, longest_lead: int, chosen: Callable[[int], Tensor]
+    ) -> Callable[[str, int], Tensor]:
+        """From a candidate's name and a lead time to its predictions for these histories.
+
+        Args:
+            longest_lead: Of the maps that continue.
+            chosen: Gives the baseline's predictions at an earlier lead time.
+        """
         history = history.double()
         step = partial(_predicted, self.one_step)
         iterated = unroll(step, history, self._steps, scale_of(self._train, history))
+
+        def history_at(lead: int) -> Tensor:
+            leads = range(lead - self._lookback + 1, lead + 1)
+            states = [chosen(it) if it > 0 else history[:, it - 1] for it in leads]
+            return torch.stack(states, dim=1)
 
         def predict(name: str, lead: int) -> Tensor:
             if name == MEAN:
                 return self.mean.expand_as(history[:, 0])
             if name == ITERATED:
                 return iterated[:, lead - 1]
+            if name in _CONTINUING:
+                direct, share = _CONTINUING[name]
+                stride = math.ceil(share * longest_lead)
+                return _predicted(self._continuing(direct, stride), history_at(lead - stride))
             if (name, lead) not in self._latest:
                 self._latest = {(name, lead): self._fitted(name, lead)}
             return _predicted(self._latest[name, lead], history)
