@@ -148,6 +148,7 @@ def _figures(
 ) -> dict[str, "Figure"]:
     """By the ends of their keys."""
     from linbench import plots
+    from linbench.plots.samples import unlike_samples
 
     if isinstance(report, RolloutReport):
         return {"rollout": plots.rollout(report)}
@@ -161,29 +162,8 @@ def _figures(
         "gap_breakdown": plots.gap_breakdown(report),
     }
     if examples is not None and examples.unlike:
-        figures["reconstructions"] = _gallery(examples, report.split)
+        figures["reconstructions"] = unlike_samples(examples, report.split)
     return {name: figure for name, figure in figures.items() if figure is not None}
-
-
-def _gallery(examples: Examples, split: str) -> "Figure":
-    from linbench import plots
-
-    title = f"Chosen by the model's MSE from {examples.samples:,} {split} samples"
-    if examples.processes > 1:
-        title += f": the share of the first of {examples.processes} processes"
-    samples = [
-        plots.Sample(
-            heading=f"{example.kind.capitalize()}: sample {example.position:,}. "
-            f"MSE: model {example.model_mse:.3g}, baseline {example.baseline_mse:.3g}",
-            input=example.input,
-            target=example.target,
-            predictions={"baseline": example.baseline, "model": example.model},
-            counted=example.counted,
-        )
-        for example in examples.unlike
-    ]
-    time_axis = examples.axes.lead_time
-    return plots.gallery_of(samples, title, time_axis if time_axis >= 0 else None)
 
 
 def _prefixed(logger: Any, key: str) -> str:

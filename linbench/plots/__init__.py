@@ -3,17 +3,14 @@
 from linbench.plots.errors import error_by_rank, gap_breakdown
 from linbench.plots.output import format_of, pixels, save
 from linbench.plots.rollouts import rollout
-from linbench.plots.rows import Sample
-from linbench.plots.samples import gallery, gallery_of
+from linbench.plots.samples import gallery
 from linbench.plots.thumbnail import thumbnails
 from linbench.plots.weights import response
 
 __all__ = [
-    "Sample",
     "error_by_rank",
     "format_of",
     "gallery",
-    "gallery_of",
     "gap_breakdown",
     "pixels",
     "response",

@@ -1,7 +1,7 @@
 """Samples beside the predictions for them, with a scale for everything."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +12,9 @@ from linbench.errors import LinbenchError
 from linbench.plots.channels import channels_of
 from linbench.plots.rows import MOST_CHANNELS, Row, Sample, as_array, rows_of
 from linbench.plots.style import colour_map, finite_range, line_style, whole_ticks
+
+if TYPE_CHECKING:
+    from linbench.comparison.examples import Examples
 
 _LEAST_HISTORY = 48  # steps drawn before a forecast, or twice its length if that is more
 _SMALL = 8  # points, for ticks and notes
@@ -53,6 +56,26 @@ def gallery(inputs: Any, targets: Any, predictions: Mapping[str, Any]) -> Figure
         for at in range(len(targets))
     ]
     return gallery_of(samples)
+
+
+def unlike_samples(examples: "Examples", split: str) -> Figure:
+    """The gallery of a model's typical, best and worst sample."""
+    title = f"Chosen by the model's MSE from {examples.samples:,} {split} samples"
+    if examples.processes > 1:
+        title += f": the share of the first of {examples.processes} processes"
+    samples = [
+        Sample(
+            heading=f"{example.kind.capitalize()}: sample {example.position:,}. "
+            f"MSE: model {example.model_mse:.3g}, baseline {example.baseline_mse:.3g}",
+            input=example.input,
+            target=example.target,
+            predictions={"baseline": example.baseline, "model": example.model},
+            counted=example.counted,
+        )
+        for example in examples.unlike
+    ]
+    time_axis = examples.axes.lead_time
+    return gallery_of(samples, title, time_axis if time_axis >= 0 else None)
 
 
 def gallery_of(samples: Sequence[Sample], title: str = "", time_axis: int | None = None) -> Figure:

@@ -198,6 +198,7 @@ def test_wandb_gets_each_run_and_the_board(cli, offline_wandb):
     assert runs["mlp"].summary["linbench/test_gap"] == result["gap"]
     assert [runs[name].summary["linbench/test_place"] for name in ("mlp", "=1+1")] == [1, 2]
     assert runs["mlp"].config["task"] == "curve/denoise"
+    assert any("linbench/test_reconstructions" in str(row) for row in runs["mlp"].history)
     assert len([row for row in runs["mlp"].history if "linbench/val_gap" in row]) == 2
     board = {row["name"]: row["mse"] for row in table(runs[None], "linbench/leaderboard")}
     assert (len(board), board["mlp"]) == (5, result["model_mse"])

@@ -9,6 +9,8 @@ import torch
 from PIL import Image
 
 from linbench import LinbenchError, plots
+from linbench.plots.rows import Sample
+from linbench.plots.samples import gallery_of
 
 RNG = np.random.default_rng(0)
 
@@ -41,8 +43,8 @@ def test_of_many_channels_those_with_the_largest_errors_are_drawn():
 def test_a_forecast_goes_on_from_its_past_and_leaves_out_what_is_masked():
     series = np.arange(20.0)[:, None] * [1, -1, 2]
     past, future = series[:14], series[14:]
-    sample = plots.Sample("", past, future, {"model": future + 1}, counted=future != 15)
-    figure = plots.gallery_of([sample], time_axis=0)
+    sample = Sample("", past, future, {"model": future + 1}, counted=future != 15)
+    figure = gallery_of([sample], time_axis=0)
     given, truth, _ = titled(figure, "truth and predictions")[0].lines
     np.testing.assert_array_equal(given.get_xydata()[-1], [0, 13])
     np.testing.assert_array_equal(truth.get_xydata()[:3], [[1, 14], [2, np.nan], [3, 16]])

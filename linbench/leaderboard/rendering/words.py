@@ -212,7 +212,14 @@ def percent(gap: float) -> str:
     """A gap as a signed percentage, with fewer decimals the larger it is."""
     if abs(gap) >= 1e4:
         return f"{100 * gap:+.1e}%"
-    decimals = 0 if abs(gap) >= 10 else 1 if abs(gap) >= 1e-3 else 2
+    if abs(gap) >= 10:
+        decimals = 0
+    elif abs(gap) < 1e-3:
+        decimals = 2
+    elif -1 < gap < -0.999:  # or it would read as no error at all
+        decimals = 3
+    else:
+        decimals = 1
     return f"{gap:+z,.{decimals}%}"
 
 

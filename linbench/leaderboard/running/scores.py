@@ -121,10 +121,9 @@ class Judge:
         }
 
     def examples(self, predictions: Tensor) -> Examples:
-        scorer = Scorer(self._baseline.baselines, curve=self._baseline.curve)
-        scorer.update(*(side[:_CHUNK] for side in (*self._data.splits["test"], predictions)))
-        assert scorer.examples is not None
-        return scorer.examples
+        examples = self._scorer("test", predictions).examples
+        assert examples is not None
+        return examples
 
     def _predictions(self, predict: Callable[[Tensor], Tensor]) -> Predictions:
         """A map's predictions for each scored split whose size it can take."""

@@ -98,6 +98,6 @@ def enter(
     if logger is not None:
         contests = standings(board.read(entry.task.id).results.values(), board.removed())
         with logger.experiment as run:
-            tracking.log_result(run, outcome.result, contests)
+            tracking.log_result(run, outcome.result, contests, outcome.examples)
             tracking.log_board(run, contests)
     return outcome, path
