@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import eigh, qr, svd
 
 from linbench.baseline import settings
 from linbench.baseline.core.samples import EPS64
@@ -46,7 +46,10 @@ def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Left vectors, squared singular values and right vectors, without the null space."""
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail on very unequal rows; QR does not
+        left, values, right = svd(matrix, full_matrices=False, lapack_driver="gesvd")
     real = values > 4 * np.sqrt(max(matrix.shape)) * EPS64 * values.max(initial=0)
     return left[:, real], values[real] ** 2, right[real].T
 
