@@ -84,15 +84,13 @@ def test_constant_data_gives_the_mean(solve, n, p):
     assert solve(np.full((n, p), 0.3)).rank == 0
 
 
-def test_a_fit_survives_an_svd_that_does_not_converge(monkeypatch):
+def test_a_fit_survives_an_svd_that_does_not_converge(monkeypatch, solve, n, p):
     """LAPACK's fast driver fails on rare matrices, and which those are depends on the machine."""
-    x = np.random.default_rng(0).normal(size=(30, 6))
-    expected = linbench.fit(x, x[:, ::-1] ** 2, rank=2).matrix
+    x, y = pairs(0, n, p, 3)
+    expected = solve(x, y, rank=2).matrix
 
     def fail(*arguments, **options):
         raise np.linalg.LinAlgError("SVD did not converge")
 
     monkeypatch.setattr(np.linalg, "svd", fail)
-    np.testing.assert_allclose(
-        linbench.fit(x, x[:, ::-1] ** 2, rank=2).matrix, expected, atol=1e-10
-    )
+    assert_close(solve(x, y, rank=2).matrix, expected)
