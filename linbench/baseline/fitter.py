@@ -122,7 +122,7 @@ class BaselineFitter:
         train, val = self._train, self._val
         if in_turn is not None:
             train, val = train.gathered(in_turn), val.gathered(in_turn)
-        with _plain_torch(), _shared_cores(), progress(show=self.options.verbose) as on_progress:
+        with _plain_torch(), _fewer_threads(), progress(show=self.options.verbose) as on_progress:
             exact = None
             if train.sums is not None:
                 exact = self._exact(train.sums, train.fixed_weights, rank, not self._map_only)
@@ -311,7 +311,7 @@ def _plain_torch() -> Iterator[None]:
 
 
 @contextmanager
-def _shared_cores() -> Iterator[None]:
+def _fewer_threads() -> Iterator[None]:
     """Give torch half its threads.
 
     A solve alternates between NumPy and torch. Each has a thread for every core, and those of the

@@ -79,7 +79,7 @@ def fit(
 
 
 class _Split(NamedTuple):
-    """As the user gave them."""
+    """The parts of one split as the user gave them, with any labels of a frame."""
 
     inputs: Any
     targets: Any

@@ -215,7 +215,10 @@ def checked_pair(inputs: Tensor, targets: Tensor) -> Observation:
 
 
 def _surely_finite(values: Tensor) -> bool:
-    """A quick test, which huge values may fail too. Torch would wake its threads for it."""
+    """True only if every value is finite. Huge values may give False, by overflowing a sum.
+
+    On the CPU this uses NumPy, since waking torch's threads takes longer than the test.
+    """
     if values.is_cpu and values.dtype in (torch.float32, torch.float64):
         return bool(np.isfinite(values.numpy(force=True)).all())
     return math.isfinite(values.sum())

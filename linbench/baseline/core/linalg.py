@@ -48,7 +48,7 @@ def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     """Left vectors, squared singular values and right vectors, without the null space."""
     try:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:  # divide and conquer can fail on very unequal rows; QR does not
+    except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices; QR is more robust
         left, values, right = svd(matrix, full_matrices=False, lapack_driver="gesvd")
     real = values > 4 * np.sqrt(max(matrix.shape)) * EPS64 * values.max(initial=0)
     return left[:, real], values[real] ** 2, right[real].T

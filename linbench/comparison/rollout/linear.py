@@ -25,12 +25,14 @@ ITERATED, DIRECT, MEAN = "iterated", "direct", "mean"
 
 # The direct maps. A transient is best fitted from the trajectories' starts alone.
 _DENSE, _FROM_STARTS, _ANY_FORM = "dense", "from starts", "any form"
-# Those that continue the baseline's own predictions, each with its lead time as a share of the
-# training length. A short one has many windows to be fitted on; a long one is applied seldom.
+# Past the training length L, a direct map D of lead s continues the baseline's own predictions:
+# prediction[t] = D(prediction[t − s]). These are s / L. A short lead has many windows to be fitted
+# on, and a long one is applied seldom.
+_STRIDE_SHARES = (0.25, 1)
 _CONTINUING = {
     f"{name}, continuing by {share}": (name, share)
     for name in (_DENSE, _ANY_FORM)
-    for share in (0.25, 1)
+    for share in _STRIDE_SHARES
 }
 
 _VALIDATION_PARTS = 5  # without validation data, one of so many parts of training chooses
@@ -214,7 +216,7 @@ class _Candidates:
         """From a candidate's name and a lead time to its predictions for these histories.
 
         Args:
-            longest_lead: Of the maps that continue.
+            longest_lead: The training length L, of which the continuing maps' leads are shares.
             chosen: Gives the baseline's predictions at an earlier lead time.
         """
         history = history.double()
