@@ -85,58 +85,21 @@ def linear_rollout(
         future: (samples, steps, *state). It chooses only at leads that validation does not reach.
     """
     lookback, steps = history.shape[1], future.shape[1]
-    # The `trial` candidates are scored on validation data, and the `final` ones predict.
     final = trial = _Candidates(train, val, lookback, steps, memory_gb)
     if val is None:
         fitted, val = _held_out(train, lookback)
         trial = _Candidates(fitted, val, lookback, steps, memory_gb)
-    past, later = _validation_windows(val, lookback, steps)
-    reach = later.shape[1]
-    best: dict[int, _Choice] = {}  # by lead time
+    contest = _Contest(trial, final, _validation_windows(val, lookback, steps), (history, future))
+    _search(contest.error, steps, contest.direct_maps)
 
-    def chosen_on_val(lead: int) -> Tensor:
-        prediction = best[lead].on_val
-        assert prediction is not None
-        return prediction
-
-    def chosen_on_test(lead: int) -> Tensor:
-        choice = best[lead]
-        if choice.on_test is not None:
-            return choice.on_test
-        best[lead] = choice._replace(on_test=(prediction := on_test(choice.name, lead)))
-        return prediction
-
-    on_val = trial.predictor(past, trial.longest_lead, chosen_on_val)
-    on_test = final.predictor(history, trial.longest_lead, chosen_on_test)
-    refitted = (
-        on_val if trial is final else final.predictor(past, trial.longest_lead, chosen_on_val)
-    )
-
-    def error(name: str, lead: int) -> float:
-        """A candidate's MSE at one lead. The best goes into `best`, so none is fitted twice."""
-        for_val = for_test = None
-        if lead > reach:
-            for_test = on_test(name, lead)
-            found = squared_error(for_test, future[:, lead - 1])
-        else:
-            for_val = on_val(name, lead)
-            found = squared_error(for_val, later[:, lead - 1])
-            if name == ITERATED:  # with more data the map may have become unstable
-                found = max(found, squared_error(refitted(name, lead), later[:, lead - 1]))
-        if lead not in best or found < best[lead].error:
-            if for_test is None and trial is final:
-                for_test = on_test(name, lead)
-            best[lead] = _Choice(found, name, for_val, for_test)
-        return found
-
-    _search(error, steps, lambda lead: (trial if lead <= reach else final).direct_maps(lead))
     leads = range(1, steps + 1)
-    predictions = torch.stack([chosen_on_test(lead).double() for lead in leads], dim=1)
-    kinds = [best[lead].name if best[lead].name in (ITERATED, MEAN) else DIRECT for lead in leads]
+    predictions = torch.stack([contest.best_on_test(lead).double() for lead in leads], dim=1)
+    names = [contest.best[lead].name for lead in leads]
+    kinds = tuple(name if name in (ITERATED, MEAN) else DIRECT for name in names)
     one_step = final.one_step
-    notes = (*one_step.notes, *chosen_on_scored_samples(reach, steps))
+    notes = (*one_step.notes, *chosen_on_scored_samples(contest.reach, steps))
     form, ridge = one_step.form, float(one_step.ridge)
-    return LinearRollout(predictions, tuple(kinds), form, ridge, final.mean, notes)
+    return LinearRollout(predictions, kinds, form, ridge, final.mean, notes)
 
 
 def chosen_on_scored_samples(reach: int, steps: int) -> tuple[str, ...]:
@@ -184,6 +147,70 @@ def _promising(errors: dict[str, float]) -> set[str]:
     if errors.get(_ANY_FORM, math.inf) < _WORTH_A_SEARCH * least:
         found.add(_ANY_FORM)
     return found
+
+
+class _Contest:
+    """Scores candidates, and keeps the best at each lead time so that none is fitted twice.
+
+    Args:
+        trial, final: The candidates that are scored on validation data, and those that predict.
+        val, test: Histories, and what follows them.
+
+    Attributes:
+        reach: The last lead time that validation has.
+        best: By lead time.
+    """
+
+    def __init__(
+        self,
+        trial: "_Candidates",
+        final: "_Candidates",
+        val: tuple[Tensor, Tensor],
+        test: tuple[Tensor, Tensor],
+    ) -> None:
+        self._trial, self._final = trial, final
+        (val_history, self._val_future), (test_history, self._test_future) = val, test
+        self.reach = self._val_future.shape[1]
+        self.best: dict[int, _Choice] = {}
+        length = trial.longest_lead
+        self._on_val = trial.predictor(val_history, length, self._best_on_val)
+        self._on_test = final.predictor(test_history, length, self.best_on_test)
+        self._final_on_val = self._on_val
+        if final is not trial:
+            self._final_on_val = final.predictor(val_history, length, self._best_on_val)
+
+    def direct_maps(self, lead: int) -> list[str]:
+        return (self._trial if lead <= self.reach else self._final).direct_maps(lead)
+
+    def error(self, name: str, lead: int) -> float:
+        """A candidate's MSE at one lead time."""
+        on_val = on_test = None
+        if lead > self.reach:
+            on_test = self._on_test(name, lead)
+            error = squared_error(on_test, self._test_future[:, lead - 1])
+        else:
+            on_val, truth = self._on_val(name, lead), self._val_future[:, lead - 1]
+            error = squared_error(on_val, truth)
+            if name == ITERATED:  # with more data the map may have become unstable
+                error = max(error, squared_error(self._final_on_val(name, lead), truth))
+        if lead not in self.best or error < self.best[lead].error:
+            if on_test is None and self._trial is self._final:
+                on_test = self._on_test(name, lead)
+            self.best[lead] = _Choice(error, name, on_val, on_test)
+        return error
+
+    def best_on_test(self, lead: int) -> Tensor:
+        choice = self.best[lead]
+        if choice.on_test is not None:
+            return choice.on_test
+        prediction = self._on_test(choice.name, lead)
+        self.best[lead] = choice._replace(on_test=prediction)
+        return prediction
+
+    def _best_on_val(self, lead: int) -> Tensor:
+        prediction = self.best[lead].on_val
+        assert prediction is not None
+        return prediction
 
 
 class _Candidates:
