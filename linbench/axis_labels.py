@@ -6,7 +6,7 @@ imported here.
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from linbench.errors import LinbenchError
 
@@ -18,6 +18,30 @@ class FeatureLabels(dict[str, list]):
 
     They can stand in for the data in `check_feature_order`.
     """
+
+
+class TrainingLabels(NamedTuple):
+    """The labels of the training pairs, which later pairs must not contradict."""
+
+    inputs: FeatureLabels
+    targets: FeatureLabels
+
+    @classmethod
+    def of(cls, inputs: Any = None, targets: Any = None) -> Self:
+        """`targets=None` autoencodes."""
+        return cls(feature_labels(inputs), feature_labels(inputs if targets is None else targets))
+
+    def check(self, split: str, inputs: Any, targets: Any = None, mask: Any = None) -> None:
+        """The parts must have one order of rows, and the columns of training in their order.
+
+        Args:
+            split: What messages put before "inputs", such as "the test".
+        """
+        check_feature_order(inputs, f"{split} inputs", self.inputs, "the training inputs")
+        for role, part in {"targets": targets, "mask": mask}.items():
+            check_feature_order(part, f"{split} {role}", self.targets, "the training targets")
+            check_sample_order(part, f"{split} {role}", inputs, f"{split} inputs")
+        check_sample_order(mask, f"{split} mask", targets, f"{split} targets")
 
 
 def check_feature_order(data: Any, name: str, other: Any, other_name: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from linbench.axis_labels import check_feature_order, check_sample_order
+from linbench.axis_labels import TrainingLabels
 from linbench.baseline.core.chunks import chunks
 from linbench.baseline.core.samples import EPS64, Samples, as_pair, check_finite, check_rank, masked
 from linbench.baseline.exact.problem import problem_from_samples
@@ -67,15 +67,16 @@ def fit(
     x, y = as_pair(inputs, targets)
     if val is not None and options.form == "dense":
         raise LinbenchError("val= chooses among forms. Pass form='auto' and no ridge, or drop it.")
-    targets = inputs if targets is None else targets
-    train = _Split(inputs, targets, mask)
+    labels = TrainingLabels.of(inputs, targets)
+    labels.check("the training", inputs, inputs if targets is None else targets, mask)
     held_out = None if val is None else _Split.of(val)
-    _check_order(train, held_out)
+    if held_out is not None:
+        labels.check("the val", *held_out)
     if options.form == "auto" or mask is not None:
         baseline = _fit_forms(options, x, y, rank, held_out, weights, mask)
     else:
         baseline = _fit_dense(options, x, y, rank, weights, precision)
-    return baseline._labelled_like(inputs, targets)
+    return baseline._labelled(labels)
 
 
 class _Split(NamedTuple):
@@ -90,19 +91,6 @@ class _Split(NamedTuple):
         parts = list(val) if isinstance(val, tuple | list) else [val]
         inputs, targets, mask = [*parts, None, None][:3]
         return cls(inputs, inputs if targets is None else targets, mask)
-
-
-def _check_order(train: _Split, val: _Split | None) -> None:
-    """Frames are taken by position, so their labels must not contradict that."""
-    for name, split in {"training": train, "val": val}.items():
-        if split is None:
-            continue
-        inputs, targets = f"the {name} inputs", f"the {name} targets"
-        check_feature_order(split.inputs, inputs, train.inputs, "the training inputs")
-        check_feature_order(split.targets, targets, train.targets, "the training targets")
-        check_feature_order(split.mask, f"the {name} mask", split.targets, targets)
-        check_sample_order(split.targets, targets, split.inputs, inputs)
-        check_sample_order(split.mask, f"the {name} mask", split.targets, targets)
 
 
 def _fit_dense(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.axis_labels import check_feature_order, check_sample_order
+from linbench.axis_labels import TrainingLabels, check_sample_order
 from linbench.baseline import FitOptions, FormName, Ridge, as_pair, check_finite, check_rank
 from linbench.comparison import sandbox
 from linbench.comparison.adapters import adapt
@@ -127,7 +127,7 @@ class _BatchReader:
     def __init__(self, pair: Pair | None, size: int) -> None:
         self.notes: list[str] = []
         self._pair, self._size = pair, size
-        self._first: dict[str, Any] = {}  # the parts of the first training batch
+        self._labels: TrainingLabels | None = None  # of the first training batch
 
     def batches(self, data: Any, split: str) -> Iterator[UserPair]:
         if _is_whole(data):
@@ -157,17 +157,11 @@ class _BatchReader:
             given = _with_mask_of_split(given, batch.mask)
         check_finite(*as_pair(given.seen.inputs, given.seen.targets))
         # The user's `pair` may pick columns by name, so only what it gives is checked.
-        self._check_labels(_parts(batch) if self._pair is None else {"inputs": given.inputs}, split)
+        parts = list(_parts(batch).values()) if self._pair is None else [given.inputs]
+        if self._labels is None:
+            self._labels = TrainingLabels.of(*parts[:2])
+        self._labels.check(f"the {split}", *parts)
         return given
-
-    def _check_labels(self, parts: dict[str, Any], split: str) -> None:
-        """The parts of a batch must have one order of rows, and the columns of training."""
-        self._first = self._first or parts
-        for role, part in parts.items():
-            name = f"the {split} {role}"
-            reference = "targets" if role == "mask" else role
-            check_sample_order(part, name, parts["inputs"], "the inputs")
-            check_feature_order(part, name, self._first[reference], f"the training {reference}")
 
 
 def _parts(batch: Any) -> dict[str, Any]:

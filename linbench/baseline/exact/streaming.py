@@ -5,7 +5,7 @@ from typing import Any
 from torchmetrics import Metric
 from typing_extensions import override
 
-from linbench.axis_labels import check_feature_order, check_sample_order, feature_labels
+from linbench.axis_labels import TrainingLabels
 from linbench.baseline.core.samples import as_pair, check_finite
 from linbench.baseline.exact.scatter import Scatter
 from linbench.baseline.exact.solver import Ridge, Solver
@@ -37,7 +37,7 @@ class Moments(Metric):
     def __init__(self, *, memory_gb: float | None = None, **kwargs: Any) -> None:
         super().__init__(**{"compute_with_cache": False, **kwargs})
         self._scatter = Scatter(Budget(memory_gb))
-        self._labels: tuple[Any, Any] = None, None  # of the first inputs and targets
+        self._labels = TrainingLabels.of()  # of the first batch
 
     @property
     def samples(self) -> int:
@@ -49,12 +49,9 @@ class Moments(Metric):
         """Add a batch; `targets=None` autoencodes. A refused batch changes nothing."""
         x, y = as_pair(inputs, targets)
         check_finite(x, y)
-        targets = inputs if targets is None else targets
         if not self.samples:
-            self._labels = feature_labels(inputs), feature_labels(targets)
-        check_feature_order(inputs, "these inputs", self._labels[0], "the first inputs")
-        check_feature_order(targets, "these targets", self._labels[1], "the first targets")
-        check_sample_order(targets, "the targets", inputs, "the inputs")
+            self._labels = TrainingLabels.of(inputs, targets)
+        self._labels.check("this batch's", inputs, inputs if targets is None else targets)
         rows = x.rows.copy()  # the caller may reuse its buffers
         target_rows = rows if y.rows is x.rows else y.rows.copy()
         self._scatter.add(x._replace(rows=rows), y._replace(rows=target_rows))
@@ -85,7 +82,7 @@ class Moments(Metric):
             for state in gather(self._scatter.state(), self.process_group):
                 scatter.merge(state)
         solver = Solver(scatter.problem(), scatter.budget, affine=affine, weights=weights)
-        return solver.solve(rank, ridge)._labelled_like(*self._labels)
+        return solver.solve(rank, ridge)._labelled(self._labels)
 
     @override
     def compute(self) -> LinearBaseline:
@@ -95,4 +92,4 @@ class Moments(Metric):
     @override
     def reset(self) -> None:
         super().reset()
-        self._scatter, self._labels = Scatter(self._scatter.budget), (None, None)
+        self._scatter = Scatter(self._scatter.budget)

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from linbench.axis_labels import check_feature_order, check_sample_order, feature_labels
+from linbench.axis_labels import TrainingLabels
 from linbench.baseline.core.chunks import chunks, in_chunks
 from linbench.baseline.core.samples import as_pair, as_samples, check_finite, check_rank, masked
 from linbench.baseline.core.shapes import same_layout
@@ -55,9 +55,7 @@ class LinearBaseline(nn.Module):
     output_weights: Tensor
     train_curve: Tensor  # the training MSE at ranks 0 to `rank`
     spectrum: Tensor  # the first rank + 1 singular values of C L⁺ᵀ
-    # Of the frames that it was fitted on. They are not saved.
-    _input_labels: Any = None
-    _target_labels: Any = None
+    _labels = TrainingLabels.of()  # of the frames that it was fitted on. They are not saved
 
     def __init__(
         self,
@@ -123,13 +121,13 @@ class LinearBaseline(nn.Module):
 
     def encode(self, inputs: Any) -> Tensor:
         """The `rank` numbers per sample that the map passes on, (samples, rank)."""
-        self._check_order(inputs)
+        self._labels.check("the", inputs)
         with self._exactly():
             return self._encoded(self._centred(_as_tensor(inputs)))
 
     def forward(self, inputs: Any) -> Tensor:
         """Predictions in the targets' shape, in float64 for float64 inputs and else in float32."""
-        self._check_order(inputs)
+        self._labels.check("the", inputs)
         inputs = _as_tensor(inputs)
         with self._exactly():
             if resized := self.resized(inputs):
@@ -174,7 +172,7 @@ class LinearBaseline(nn.Module):
     def replace(self, tensors: dict[str, Tensor] | None = None, **settings: Any) -> Self:
         own = dict(self.named_buffers(recurse=False, remove_duplicate=False))
         changed = type(self)(own | (tensors or {}), **self._settings() | settings)
-        return changed._labelled_like(self._input_labels, self._target_labels)
+        return changed._labelled(self._labels)
 
     def rank_curve(
         self, inputs: Any = None, targets: Any = None, *, mask: Any = None
@@ -212,15 +210,10 @@ class LinearBaseline(nn.Module):
             f"affine={self.affine}, ridge={self.ridge:.3g}, form={self.form!r}"
         )
 
-    def _labelled_like(self, inputs: Any, targets: Any) -> Self:
-        """From now on it refuses frames that have the columns of these in another order."""
-        self._input_labels, self._target_labels = feature_labels(inputs), feature_labels(targets)
+    def _labelled(self, labels: TrainingLabels) -> Self:
+        """From now on it refuses frames that have these columns in another order."""
+        self._labels = labels
         return self
-
-    def _check_order(self, inputs: Any, targets: Any = None) -> None:
-        check_feature_order(inputs, "the inputs", self._input_labels, "the training inputs")
-        check_feature_order(targets, "the targets", self._target_labels, "the training targets")
-        check_sample_order(targets, "the targets", inputs, "the inputs")
 
     def _exactly(self) -> torch.autocast:
         return torch.autocast(self.input_mean.device.type, enabled=False)
@@ -238,7 +231,7 @@ class LinearBaseline(nn.Module):
         self, inputs: Any, targets: Any, mask: Any, rank: int | None
     ) -> tuple[np.ndarray, list[Tensor]]:
         """The curve; and if a rank is given, the predictions at it, chunk by chunk."""
-        self._check_order(inputs, targets)
+        self._labels.check("the", inputs, targets)
         x, y = as_pair(inputs, targets)
         y, weights = masked(y, mask)
         check_finite(x, y)
