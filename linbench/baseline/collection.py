@@ -20,6 +20,9 @@ InTurn = Callable[[State], Iterable[State]]
 class Collection:
     """Its memory is bounded, however many pairs are added.
 
+    Args:
+        in_memory: Whether the caller keeps every pair that it adds.
+
     Attributes:
         sums, signals: Of the pairs, and of their clean side for known physics. None once dropped.
         fixed_weights: The weights that every sample has had, while that is so.
@@ -27,8 +30,14 @@ class Collection:
     """
 
     def __init__(
-        self, capacity: float, sums: Scatter | None = None, physics: Physics | None = None
+        self,
+        capacity: float,
+        sums: Scatter | None = None,
+        physics: Physics | None = None,
+        *,
+        in_memory: bool = False,
     ) -> None:
+        self._in_memory = in_memory
         self.sample, self.sums, self._physics = Reservoir(capacity), sums, physics
         self.signals = Scatter(sums.budget, for_tuning=False) if sums and physics else None
         self.shapes: Shapes | None = None
@@ -57,7 +66,7 @@ class Collection:
             known = hashes if y.rows is x.rows and weights is None else None
             self.fingerprints.append(fingerprints(x.rows, y.rows) if known is None else known)
         if self.sums is not None:
-            self.sums.add(x, y)
+            self.sums.add(x, y, in_memory=self._in_memory or self.sample.has_all)
         if self.signals is not None and self._physics is not None:
             clean = self._physics.signals(x, y)
             self.signals.add(clean, clean)

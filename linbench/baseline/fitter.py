@@ -59,8 +59,9 @@ class BaselineFitter:
     def __init__(self, options: FitOptions, processes: int = 1, *, map_only: bool = False) -> None:
         self.options, self._map_only = options, map_only
         budget = options.budget
-        sums = Scatter(budget, for_tuning=options.ridge == "auto", lazy=map_only)
-        self._train = Collection(self._capacity(with_sums=True) / processes, sums, options.physics)
+        sums = Scatter(budget, for_tuning=options.ridge == "auto")
+        capacity = self._capacity(with_sums=True) / processes
+        self._train = Collection(capacity, sums, options.physics, in_memory=map_only)
         self._val = Collection(min(settings.VALIDATION_BYTES, budget.gb * 1e9 / 16) / processes)
         self._shortlist: Shortlist | None = None
         self._searched = _Searched((), 0, 0)
@@ -122,7 +123,7 @@ class BaselineFitter:
         train, val = self._train, self._val
         if in_turn is not None:
             train, val = train.gathered(in_turn), val.gathered(in_turn)
-        with _plain_torch(), _fewer_threads(), progress(show=self.options.verbose) as on_progress:
+        with _plain_torch(), progress(show=self.options.verbose) as on_progress:
             exact = None
             if train.sums is not None:
                 exact = self._exact(train.sums, train.fixed_weights, rank, not self._map_only)
@@ -172,7 +173,8 @@ class BaselineFitter:
             context=context_of(pairs, hold_out, rank, options),
             on_progress=on_progress,
         )
-        selection = selector.select(self._shortlist)
+        with _fewer_threads():
+            selection = selector.select(self._shortlist)
         del selector, hold_out  # their folds are copies of the pairs
         self._shortlist = selection.shortlist
         if selection.is_exact:
@@ -314,7 +316,7 @@ def _plain_torch() -> Iterator[None]:
 def _fewer_threads() -> Iterator[None]:
     """Give torch half its threads.
 
-    A solve alternates between NumPy and torch. Each has a thread for every core, and those of the
+    A search alternates between NumPy and torch. Each has a thread for every core, and those of the
     idle one keep spinning, so at full strength they slow each other down severalfold.
     """
     threads = torch.get_num_threads()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh, qr, svd
+from scipy.linalg import eigh, lapack, qr, svd
 
 from linbench.baseline import settings
 from linbench.baseline.core.samples import EPS64
@@ -13,6 +13,28 @@ Operator = Callable[[np.ndarray], np.ndarray]  # a symmetric matrix, applied to 
 
 def worth_iterating(side: int, rank: int) -> bool:
     return side > settings.LARGE and 8 * rank <= side
+
+
+def row_products(rows: np.ndarray) -> np.ndarray:
+    """`rows @ rows.T`, in column order. Only its lower triangle is sure to be filled.
+
+    The rows of a pivoted Cholesky factor hold a triangle, whose product is a third of the work.
+    """
+    count, width = rows.shape
+    if np.count_nonzero(rows[-1]) > width - count + 1:
+        return (rows @ rows.T).T
+    last_row = np.full(width, -1)  # in which each column is not zero
+    for place, row in enumerate(rows):
+        last_row[row != 0] = place
+    ends, columns = np.unique(last_row, return_index=True)
+    triangle = columns[ends >= 0]
+    if len(triangle) < count:
+        return (rows @ rows.T).T
+    products = lapack.dlauum(rows.take(triangle, axis=1).T, lower=True, overwrite_c=True)[0]
+    if width > count:
+        others = np.delete(rows, triangle, axis=1)
+        products += (others @ others.T).T
+    return products
 
 
 def gram_eigenpairs(

@@ -10,6 +10,8 @@ from linbench.baseline.core.hashing import scrambled
 from linbench.baseline.core.pairs import Pairs
 from linbench.baseline.core.shapes import Shapes
 
+_HIGHEST_KEY = np.uint64(2**64 - 1)
+
 
 class Batch(NamedTuple):
     """Some rows of a reservoir."""
@@ -44,12 +46,17 @@ class Reservoir:
     def __init__(self, capacity: float) -> None:
         self.capacity = capacity
         self._batches: list[Batch] = []
-        self._limit = np.uint64(2**64 - 1)
+        self._limit = _HIGHEST_KEY
         self._bytes = self._arrived = 0
         self._repeats: dict[int, int] = {}  # by hash
 
     def __len__(self) -> int:
         return sum(len(batch.keys) for batch in self._batches)
+
+    @property
+    def has_all(self) -> bool:
+        """Whether it has had room for every pair so far."""
+        return bool(self._limit == _HIGHEST_KEY)
 
     def add(
         self,

@@ -91,23 +91,25 @@ def masked(y: Samples, mask: Any) -> tuple[Samples, np.ndarray | None]:
     return y if weights.all() else y._replace(rows=np.where(weights > 0, y.rows, 0)), weights
 
 
+def all_finite(values: np.ndarray) -> bool:
+    """Whether there is no NaN or infinity. A sum shows one sooner than a look at each number."""
+    if values.dtype.kind != "f":
+        return True
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = np.einsum(values, range(values.ndim), ())  # unlike a product, it wakes no threads
+    return bool(np.isfinite(total) or np.isfinite(values).all())
+
+
 def check_finite(x: Samples, y: Samples) -> None:
-    for name, rows in {
-        "inputs": x.rows,
-        **({} if y.rows is x.rows else {"targets": y.rows}),
-    }.items():
-        with np.errstate(over="ignore", invalid="ignore"):
-            if (
-                rows.dtype.kind != "f"
-                or np.isfinite(rows @ np.ones(rows.shape[1], rows.dtype)).all()
-            ):
-                continue  # a sum shows a NaN far sooner than a look at each number does
+    sides = {"inputs": x.rows} if y.rows is x.rows else {"inputs": x.rows, "targets": y.rows}
+    for name, rows in sides.items():
+        if all_finite(rows):
+            continue
         bad = np.flatnonzero(~np.isfinite(rows).all(axis=1))
-        if len(bad):
-            raise LinbenchError(
-                f"The {name} hold NaN or infinite values in {len(bad)} sample(s), first in "
-                f"sample {bad[0]}. Drop or fill them."
-            )
+        raise LinbenchError(
+            f"The {name} hold NaN or infinite values in {len(bad)} sample(s), first in "
+            f"sample {bad[0]}. Drop or fill them."
+        )
 
 
 def check_rank(rank: Any, limit: float = math.inf) -> None:

@@ -104,7 +104,7 @@ class Factored:
         self, rows: np.ndarray, targets: np.ndarray, rounding: np.ndarray, lowest: int = -15
     ) -> None:
         self.rows, self.targets, self.rounding = rows, targets, rounding.mean()
-        self.gram, self._lowest = rows @ rows.T, lowest
+        self.gram, self._lowest = linalg.row_products(rows), lowest
         self._mean = np.trace(self.gram) / len(rows) or 1.0  # of the eigenvalues
         self._centre = self._mean  # the ridge near which `smoothing` is accurate
         self._ridge: float | None = None
@@ -207,7 +207,7 @@ class Factored:
     def _factored(self, ridge: float) -> np.ndarray:
         if ridge != self._ridge:
             self._ridge = None
-            self._factor[:] = self.gram.T
+            self._factor[:] = self.gram
             self._factor[np.diag_indices(len(self.gram))] += ridge
             cho_factor(self._factor, lower=True, overwrite_a=True, check_finite=False)
             least = 1e-12 * np.trace(self.gram) + self.rounding

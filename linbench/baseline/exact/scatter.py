@@ -1,11 +1,12 @@
 """Accumulate the second moments of a stream of pairs, in float64 about a shifted mean."""
 
 import math
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from linbench.baseline import settings
 from linbench.baseline.core.hashing import pair_hashes
@@ -14,6 +15,8 @@ from linbench.baseline.core.shapes import same_layout
 from linbench.baseline.exact.problem import Problem, problem_from_samples
 from linbench.errors import LinbenchError
 from linbench.memory import Budget
+
+_Part = tuple[np.ndarray, np.ndarray]  # inputs and targets, which are one array when autoencoding
 
 
 @dataclass
@@ -49,33 +52,32 @@ class Scatter:
     """Holds the samples themselves while they are fewer than the features, then their sums.
 
     `for_tuning` also keeps what only `ridge="auto"` reads: the targets' covariance, and hashes
-    that reveal repeated samples. `lazy` puts off all products until the sums are asked for, which
-    suits samples that are in memory anyway.
+    that reveal repeated samples.
     """
 
     budget: Budget
     for_tuning: bool = True
     dtype: type = np.float64  # of the products; their sums are always float64
-    lazy: bool = False
     count: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
         self._shapes: tuple[tuple[int, ...], ...] = ()
         self._eps = np.full(2, EPS64)
-        self._pending: list[tuple[np.ndarray, np.ndarray]] = []
+        self._pending: list[_Part] = []
         self._sums: _Sums | None = None
         self._hashes = np.empty(0, np.uint64)
 
-    def add(self, x: Samples, y: Samples) -> None:
-        """The rows may be kept by reference."""
+    def add(self, x: Samples, y: Samples, *, in_memory: bool = False) -> None:
+        """The rows may be kept by reference.
+
+        Rows that stay `in_memory` anyway are summed only when that is asked for. A few long
+        products are faster than many short ones between the steps of training.
+        """
         self._admit((x.shape, y.shape), np.array([x.eps, y.eps]), len(x.rows))
         self._pending.append((x.rows, y.rows))
-        if self.lazy:
-            return
-        folded = 0 if self._sums is None else int(self._sums.count[0])
-        if self._is_tall(self.count) and (
-            not folded or self.count - folded >= settings.SUMMED_ROWS
-        ):
+        waiting = self.count - (0 if self._sums is None else int(self._sums.count[0]))
+        due = self._sums is None or waiting >= settings.SUMMED_ROWS
+        if due and not in_memory and self._is_tall(self.count):
             self._fold()
 
     def _is_tall(self, count: int) -> bool:
@@ -95,17 +97,6 @@ class Scatter:
         self._shapes = self._shapes or shapes
         self._eps, self.count = np.maximum(self._eps, eps), total
 
-    def _joined(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pending inputs and targets, each as one array."""
-        if len(self._pending) == 1:
-            return self._pending[0]
-        x = np.concatenate([x for x, _ in self._pending])
-        same = all(y is x for x, y in self._pending)
-        joined = x, x if same else np.concatenate([y for _, y in self._pending])
-        if not self.lazy:  # else the parts stay in memory anyway, and the copy need not
-            self._pending = [joined]
-        return joined
-
     def _note_repeats(self, x: np.ndarray, y: np.ndarray) -> None:
         if self.for_tuning and len(self._hashes) < settings.TRACKED_PER_INPUT * x.shape[1]:
             self._hashes = np.union1d(self._hashes, pair_hashes(x, y))
@@ -120,34 +111,34 @@ class Scatter:
         )
 
     def _fold(self) -> None:
+        """Add the pending rows to the sums."""
         if not self._pending:
             return
-        x, y = self._joined()
-        sums = self._sums = self._sums or self._zero_sums(x, y)
-        if y is not x:
-            sums.separate_targets()
+        p, q = (math.prod(shape) for shape in self._shapes)
+        count = sum(len(x) for x, _ in self._pending)
+        autoencodes = all(y is x for x, y in self._pending)
         # Each product has a fixed cost, but long float32 sums would lose digits.
         size = settings.SUMMED_ROWS
         if self.dtype is np.float64:
-            width = x.shape[1] if y is x else x.shape[1] + y.shape[1]
-            size = max(size, settings.SUMMED_NUMBERS // width)
-        size = min(size, len(x))
-        buffer_x: np.ndarray = np.empty((size, x.shape[1]), self.dtype)
-        buffer_y: np.ndarray = np.empty((size if sums.xy.size else 0, y.shape[1]), self.dtype)
-        for start in range(0, len(x), size):
-            chunk_x = x[start : start + size]
-            chunk_y = chunk_x if y is x else y[start : start + size]
-            self._note_repeats(chunk_x, chunk_y)
-            u, sum_u = _shifted(chunk_x, sums.shift_x, buffer_x)
+            size = max(size, settings.SUMMED_NUMBERS // (p if autoencodes else p + q))
+        size = math.ceil(count / max(round(count / size), 1))
+        buffer_x: np.ndarray = np.empty((size, p), self.dtype)
+        buffer_y: np.ndarray = np.empty((size, q), self.dtype)
+        for x, y in _in_chunks(self._pending, size):
+            sums = self._sums = self._sums or self._zero_sums(x, y)
+            if y is not x:
+                sums.separate_targets()
+            self._note_repeats(x, y)
+            u, sum_u = _shifted(x, sums.shift_x, buffer_x)
             sums.xx += u.T @ u
             sum_v = sum_u
             if sums.xy.size:
-                v, sum_v = _shifted(chunk_y, sums.shift_y, buffer_y)
+                v, sum_v = _shifted(y, sums.shift_y, buffer_y)
                 sums.xy += u.T @ v
                 sums.yy += v.T @ v if sums.yy.ndim == 2 else np.einsum("ij,ij->j", v, v)
             sums.x += sum_u
             sums.y += sum_v
-        sums.count += len(x)
+            sums.count += len(x)
         self._pending = []
 
     def _zero_sums(self, x: np.ndarray, y: np.ndarray) -> _Sums:
@@ -174,10 +165,11 @@ class Scatter:
         state = {"input_shape": self._shapes[0], "output_shape": self._shapes[1]}
         arrays = {name: np.array(shape, np.int64) for name, shape in state.items()}
         arrays["eps"] = self._eps
-        if self._sums is None:
-            x, y = self._joined()
+        if not self._is_tall(self.count):
+            x, y = _joined(self._pending)
             return arrays | {"inputs": x} | ({} if y is x else {"targets": y})
         self._fold()
+        assert self._sums is not None
         return arrays | vars(self._sums) | {"hashes": self._hashes}
 
     def merge(self, state: dict[str, np.ndarray]) -> None:
@@ -203,8 +195,8 @@ class Scatter:
     def problem(self) -> Problem:
         if not self.count:
             raise LinbenchError("There are no samples yet. Call update() first.")
-        if self._sums is None and not self._is_tall(self.count):
-            x, y = self._joined()
+        if not self._is_tall(self.count):
+            x, y = _joined(self._pending)
             self._note_repeats(x, y)
             input_samples, target_samples = map(Samples, (x, y), self._shapes, self._eps)
             problem = problem_from_samples(input_samples, target_samples, self._distinct())
@@ -224,21 +216,27 @@ class Scatter:
         _check_overflow(np.trace(sums.xx) + sums.yy.sum())
         dx, dy = sums.x / n, sums.y / n
         mean = sums.shift_x + dx
-        gram = sums.xx / n - np.outer(dx, dx)
+        gram = blas.dger(-1.0, dx, dx, a=sums.xx.T / n, overwrite_a=True)  # xx / n − dx·dxᵀ
         varies = gram.diagonal() > (4 * EPS64 * mean) ** 2 + 1e-12 * dx**2
         spread = np.sqrt(np.where(varies, gram.diagonal(), 0))
         inverse = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
         gram *= inverse
         gram *= inverse[:, None]
         tolerance = 10 * max(len(gram), 100) * EPS64 if self.dtype is np.float64 else 100 * EPS32
-        factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=tolerance, overwrite_a=True)
-        factor, pivots = np.triu(factor[:rank]), pivots - 1
-        inputs = targets = np.vstack([mean, factor[:, np.argsort(pivots)] * spread])
+        factor, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance, lower=True, overwrite_a=True)
+        factor, pivots = factor.T[:rank], pivots - 1
+        for place, row in enumerate(factor):  # LAPACK leaves the other triangle as it was
+            row[:place] = 0
+        inputs = targets = np.empty((1 + rank, len(mean)))
+        inputs[0] = mean
+        np.take(factor, np.argsort(pivots), axis=1, out=inputs[1:], mode="clip")
+        inputs[1:] *= spread
         unexplained = np.zeros(len(dy))
         if sums.xy.size:
             chosen = pivots[:rank]
             rows = (sums.xy[chosen] / n - np.outer(dx[chosen], dy)) * inverse[chosen, None]
-            rows = solve_triangular(factor[:, :rank], rows, trans="T") if rank else rows
+            if rank:
+                rows = solve_triangular(factor[:, :rank], rows, trans="T", check_finite=False)
             targets = np.vstack([sums.shift_y + dy, rows])
             known = np.vstack([dy, rows])
             unexplained = sums.yy / n - (known.T @ known if sums.yy.ndim == 2 else sum(known**2))
@@ -254,6 +252,31 @@ class Scatter:
             unexplained,
             ill_conditioned=rank < varies.sum() or factor.diagonal().min(initial=1) < 1e-3,
         )
+
+
+def _joined(parts: list[_Part]) -> _Part:
+    if len(parts) == 1:
+        return parts[0]
+    x = np.concatenate([x for x, _ in parts])
+    autoencodes = all(y is x for x, y in parts)
+    return x, x if autoencodes else np.concatenate([y for _, y in parts])
+
+
+def _in_chunks(parts: list[_Part], size: int) -> Iterator[_Part]:
+    """The same rows, `size` at a time."""
+    pieces: list[_Part] = []
+    room = size
+    for x, y in parts:
+        start = 0
+        while start < len(x):
+            inputs = x[start : start + room]
+            pieces.append((inputs, inputs if y is x else y[start : start + room]))
+            start, room = start + len(inputs), room - len(inputs)
+            if not room:
+                yield _joined(pieces)
+                pieces, room = [], size
+    if pieces:
+        yield _joined(pieces)
 
 
 def _shifted(
