@@ -284,7 +284,8 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
         self._scored_step = logging_step(trainer)
         self._choose(ended=True)
         with self._guard("scoring"):
-            self._run.end_evaluation(split, loaders, self._block_size)
+            for failure, cost in self._run.end_evaluation(split, loaders, self._block_size):
+                self._console.warn(f"{console.cause(failure)} {cost}")
             for error in self._run.scored.finish_rollouts(
                 split, loaders, self._run.baselines, self._block_size, self._fits.current.rollouts
             ):
@@ -434,8 +435,6 @@ class OptimalBaselineCallback(lightning.pytorch.Callback, pytorch_lightning.Call
     def _choose(self, *, ended: bool) -> None:
         with self._guard("solving"):
             self._run.choose(ended=ended)
-        while self._run.warnings:
-            self._console.warn(self._run.warnings.pop(0))
 
     def _announce(self, seen: Observation) -> None:
         source = "measured" if self._rank is None else "given"

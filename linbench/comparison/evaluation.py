@@ -1,10 +1,11 @@
 """What one validation or test scored, loader by loader."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
 from linbench.baseline import Baselines
+from linbench.comparison.blocks import Blocks
 from linbench.comparison.observation import Observation
 from linbench.comparison.process_group import ProcessGroup
 from linbench.comparison.report import Report
@@ -21,15 +22,18 @@ class Evaluation:
         self.failed: set[int] = set()
         self.scorers: dict[int, Scorer] = {}
         self.reports: dict[int, Report] = {}
-        self.waiting_bytes = 0
-        self._waiting: list[tuple[Observation, int]] = []
+        self._waiting: defaultdict[int, Blocks] = defaultdict(Blocks)
         self._processes, self._earlier = processes, earlier.scorers if earlier else {}
         self._unexamined: dict[int, Callable[[Report], Report]] = {}
         self._rollouts: dict[int, list[Observation]] = {}  # their batches wait for the end
         self._skipped: Counter[int] = Counter()
 
+    @property
+    def waiting_bytes(self) -> int:
+        return sum(blocks.nbytes for blocks in self._waiting.values())
+
     def add(self, seen: Observation, loader: int, baselines: Baselines | None) -> None:
-        """Without `baselines`, the batch waits for `score_waiting`."""
+        """The batch may wait for `score_waiting`, and without `baselines` it does."""
         sound = seen.finite()
         self._skipped[loader] += len(seen.inputs) - len(sound.inputs)
         if not len(sound.inputs) or sound.predictions is None:
@@ -37,24 +41,23 @@ class Evaluation:
         if seen.unrolled_steps > 1:
             self._rollouts.setdefault(loader, []).append(sound.on_cpu(copy=True))
             return
+        self._waiting[loader].add(sound)
         if baselines is not None:
-            self._scorer(loader, baselines).add(sound)
-            return
-        self._waiting.append((sound.on_cpu(copy=True), loader))
-        self.waiting_bytes += sound.inputs.nbytes + 2 * sound.targets.nbytes
+            self._score_blocks(loader, baselines)
 
-    def score_waiting(self, baselines: Baselines) -> dict[int, LinbenchError]:
+    def score_waiting(self, baselines: Baselines) -> dict[int, Exception]:
         """Gives the loaders that could not be scored, each with why."""
-        waiting, self._waiting, self.waiting_bytes = self._waiting, [], 0
-        refusals: dict[int, LinbenchError] = {}
-        for seen, loader in waiting:
+        failures: dict[int, Exception] = {}
+        for loader, blocks in self._waiting.items():
+            if loader in self.failed:
+                continue
             try:
-                if loader not in self.failed:
-                    self._scorer(loader, baselines).add(seen)
-            except LinbenchError as error:
-                refusals[loader] = error
+                blocks.close()
+                self._score_blocks(loader, baselines)
+            except Exception as error:  # other loaders go on, and other processes wait for this one
+                failures[loader] = error
                 self.failed.add(loader)
-        return refusals
+        return failures
 
     def finish(
         self,
@@ -78,7 +81,8 @@ class Evaluation:
                     self._unexamined[loader] = scorer.examined
                 else:
                     scorer.release()
-        self._earlier, self._waiting = {}, []
+        self._earlier = {}
+        self._waiting.clear()
 
     def finish_rollouts(
         self,
@@ -126,6 +130,10 @@ class Evaluation:
         self._unexamined, self._rollouts = {}, {}
         for scorer in self.scorers.values():
             scorer.release()
+
+    def _score_blocks(self, loader: int, baselines: Baselines) -> None:
+        for block in self._waiting[loader].take():
+            self._scorer(loader, baselines).add(block)
 
     def _scorer(self, loader: int, baselines: Baselines) -> Scorer:
         if loader not in self.scorers:

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from linbench.baseline import Shapes, as_pair, check_rank
+from linbench.baseline import Shapes, all_finite, as_pair, check_rank
 from linbench.errors import LinbenchError
 from linbench.tracing.probes.probe import Probe
 from linbench.tracing.probes.receptive_field import LAST_STEP, NO_COPIES
@@ -102,6 +101,17 @@ class Observation:
         inputs, targets = tuple(self.inputs.shape[1:]), tuple(self.targets.shape[1:])
         return Shapes(inputs, targets, tuple(self.main_shape or inputs))
 
+    @property
+    def nbytes(self) -> int:
+        return sum(values.nbytes for values in (*self._held().values(), *self.model_inputs))
+
+    @property
+    def layout(self) -> tuple:
+        """Batches with the same layout can be joined without changing any of them."""
+        held = [*self._held().items(), *enumerate(self.model_inputs)]
+        tensors = [(name, values.shape[1:], values.dtype) for name, values in held]
+        return self.main_shape, self.rows_per_sample, *tensors
+
     def on_cpu(self, *, copy: bool = False) -> "Observation":
         """A GPU is waited for once: its last copy arrives only after those before it."""
         held = [*self._held().values(), *self.model_inputs]
@@ -157,11 +167,10 @@ class Observation:
     def _sound(self) -> Tensor | None:
         """Which samples are finite; None if all are."""
         data = [self.inputs] if self.targets is self.inputs else [self.inputs, self.targets]
-        if all(map(_surely_finite, data)):
+        if all(map(_all_finite, data)):
             return None
         sides = [tensor.reshape(len(tensor), -1).isfinite().all(dim=1).cpu() for tensor in data]
-        sound = sides[0] & sides[-1]
-        return None if sound.all() else sound
+        return sides[0] & sides[-1]
 
 
 def observed(task: Task, *, predictions: bool) -> Observation:
@@ -183,16 +192,22 @@ def observed(task: Task, *, predictions: bool) -> Observation:
 
 def concatenated(batches: list[Observation]) -> Observation:
     """Batches whose samples have the same shapes, as one."""
+    if len(batches) == 1:
+        return batches[0]
     parts: dict[str, Any] = {}
     for name in _BY_SAMPLE:
         held = [getattr(batch, name) for batch in batches]
-        if any(values is not None for values in held):
+        if name == "targets" and all(batch.targets is batch.inputs for batch in batches):
+            parts[name] = parts["inputs"]
+        elif any(values is not None for values in held):
             pairs = zip(held, batches, strict=True)
             parts[name] = torch.cat(
                 [torch.ones_like(batch.targets) if own is None else own for own, batch in pairs]
             )
     model_inputs = zip(*(batch.model_inputs for batch in batches), strict=True)
-    return replace(batches[0], **parts, model_inputs=tuple(map(torch.cat, model_inputs)))
+    parts["model_inputs"] = tuple(map(torch.cat, model_inputs))
+    parts["notes"] = tuple(dict.fromkeys(note for batch in batches for note in batch.notes))
+    return replace(batches[0], **parts)
 
 
 def checked_rank(given: int | None, seen: Observation) -> int:
@@ -214,14 +229,11 @@ def checked_pair(inputs: Tensor, targets: Tensor) -> Observation:
     return Observation(inputs, inputs if _same_memory(inputs, targets) else targets)
 
 
-def _surely_finite(values: Tensor) -> bool:
-    """True only if every value is finite. Huge values may give False, by overflowing a sum.
-
-    On the CPU this uses NumPy, since waking torch's threads takes longer than the test.
-    """
+def _all_finite(values: Tensor) -> bool:
+    """NumPy is the faster where it can read them, since torch would wake its threads."""
     if values.is_cpu and values.dtype in (torch.float32, torch.float64):
-        return bool(np.isfinite(values.numpy(force=True)).all())
-    return math.isfinite(values.sum())
+        return all_finite(values.numpy(force=True))
+    return bool(values.isfinite().all())
 
 
 def _same_memory(a: Tensor, b: Tensor) -> bool:

@@ -45,7 +45,6 @@ class Comparison:
         self._validated = False  # whether a validation has given the pairs that choose the form
         self._choosing = False  # this evaluation's batches wait for the baseline that they choose
         self._notes: tuple[str, ...] = ()
-        self.warnings: list[str] = []  # for the caller to pass on
 
     @property
     def reports(self) -> dict[int, Report]:
@@ -157,9 +156,6 @@ class Comparison:
         self._agree_on_rank()
         self._choosing = False
         self._solve()
-        assert self.baselines is not None
-        for loader, error in self.evaluation.score_waiting(self.baselines).items():
-            self.warnings.append(f"{error} {self.give_up(loader)}")
 
     # Evaluation
 
@@ -208,8 +204,11 @@ class Comparison:
         elif self.baselines is not None:
             self.evaluation.add(seen, loader, self.baselines)
 
-    def end_evaluation(self, split: str, loaders: int, block_size: int | None) -> None:
-        """Make the reports. Exchanges data."""
+    def end_evaluation(
+        self, split: str, loaders: int, block_size: int | None
+    ) -> list[tuple[Exception, str]]:
+        """Make the reports. Gives what failed on the way, and what each costs. Exchanges data."""
+        failures = {} if self.baselines is None else self.evaluation.score_waiting(self.baselines)
         self.scored = self.evaluation
         self._agree_on_rank()
         # A process that scored a baseline of a lower rank would flatter the model.
@@ -220,6 +219,7 @@ class Comparison:
         }
         notes = self._notes + self._schedule.notes()
         self.evaluation.finish(split, loaders, self.baselines, block_size, notes)
+        return [(error, self.give_up(loader)) for loader, error in failures.items()]
 
     def agreed_baselines(self) -> Baselines | None:
         """None unless every process has them. Exchanges data."""

@@ -31,7 +31,7 @@ class Subsample:
         self._shapes: list[torch.Size] = []
         self._batches: list[Observation] = []
         self._keys, self._positions = np.empty(0), np.empty(0, int)
-        self._count, self._highest_key = 0, 1.0
+        self._count = 0
 
     def add(self, seen: Observation) -> None:
         """Every batch that is scored must come here, in the same order."""
@@ -42,7 +42,9 @@ class Subsample:
             self._limit = probed_samples(max(seen.sizes), self._rank)
         self._count += len(positions)
         keys = self._rng.random(len(positions))
-        chosen = keys < self._highest_key
+        every_key = np.append(self._keys, keys)
+        last = min(self._limit, len(every_key)) - 1
+        chosen = keys <= np.partition(every_key, last)[last]
         if self.probe is None or shapes != self._shapes or not chosen.any():
             return
         self._batches.append(seen.rows(torch.from_numpy(chosen)).without_probe())
@@ -56,8 +58,6 @@ class Subsample:
         lowest = np.sort(np.argsort(self._keys)[: self._limit])
         self._batches = [concatenated(self._batches).rows(torch.from_numpy(lowest))]
         self._keys, self._positions = self._keys[lowest], self._positions[lowest]
-        if len(lowest) == self._limit:
-            self._highest_key = self._keys.max()
         return self._batches[0], self._positions
 
     def release(self) -> None:
