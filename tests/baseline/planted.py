@@ -105,6 +105,53 @@ def cosine(rng):
     return Planted(fields(rng, (12, 20), (0, 1)), apply, 80, "cosine")
 
 
+def second_difference(size, end):
+    """Minus the second difference, with each end's condition written into its corner."""
+    matrix = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    if end == "periodic":
+        matrix[0, -1] = matrix[-1, 0] = -1
+    elif end == "free on the grid":
+        matrix[0, 1] = matrix[-1, -2] = -2
+    else:
+        matrix[0, 0] = matrix[-1, -1] = {"free": 1, "fixed off the grid": 2, "fixed": 3}[end]
+    return matrix
+
+
+def walls(rng, ends=("fixed on the grid", "fixed on the grid")):
+    """A screened Poisson equation on a box, by finite differences and a dense solve."""
+    on_grid = [end == "fixed on the grid" for end in ends]
+    inner = (..., *(slice(1, -1) if on else slice(None) for on in on_grid))
+    rows, columns = (
+        second_difference(size - 2, "fixed off the grid") if on else second_difference(size, end)
+        for size, end, on in zip((14, 18), ends, on_grid, strict=True)
+    )
+    matrix = np.kron(rows, np.eye(len(columns))) + np.kron(np.eye(len(rows)), columns)
+    inverse = np.linalg.inv(matrix + 0.05 * np.eye(len(matrix)))
+
+    def apply(x):
+        y = np.zeros_like(x)
+        y[inner] = (x[inner].reshape(len(x), -1) @ inverse.T).reshape(x[inner].shape)
+        return y
+
+    return Planted(fields(rng, (14, 18), (0, 1)), apply, 60, "standing wave")
+
+
+def banded(rng):
+    matrix = np.triu(np.tril(rng.normal(size=(60, 60)), 3), -3)
+    return Planted(fields(rng, (60,), (0,)), lambda x: x @ matrix, 240, "7 wide")
+
+
+def patches(rng):
+    side = int(rng.choice([3, 4]))
+    matrix = rng.normal(size=(side,) * 4)
+
+    def apply(x):
+        blocks = x.reshape(len(x), 12 // side, side, 12 // side, side)
+        return np.einsum("naibj,ijkl->nakbl", blocks, matrix).reshape(x.shape)
+
+    return Planted(fields(rng, (1, 12, 12), (1, 2)), apply, 60, f"blocks of {side}×{side}")
+
+
 def shared(rng):
     matrix, levels = rng.normal(size=(24, 6)) / 5, rng.normal(size=9)
     if rng.random() < 0.5:
@@ -168,6 +215,9 @@ KINDS = {
         flattened,
         fourier,
         cosine,
+        walls,
+        banded,
+        patches,
         shared,
         one_of_the_series,
         pointwise,

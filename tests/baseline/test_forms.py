@@ -38,6 +38,23 @@ def test_convolutions_of_each_layout_without_validation_data(axes, last):
     assert (found < 0.05, baseline.samples) == (True, task.fewest)
 
 
+@pytest.mark.parametrize(
+    "ends",
+    [
+        ("fixed", "fixed"),
+        ("fixed off the grid", "fixed off the grid"),
+        ("free on the grid", "free on the grid"),
+        ("fixed on the grid", "free on the grid"),
+        ("free", "fixed"),
+        ("periodic", "fixed on the grid"),
+    ],
+)
+def test_each_boundary_condition_is_found(ends):
+    task = planted.walls(rng := np.random.default_rng(0), ends)
+    found, baseline = shortfall(task, rng, task.fewest)
+    assert found < 0.05, baseline.forms
+
+
 @pytest.mark.parametrize("val", [8, 20, 50])
 @pytest.mark.parametrize("kind", ["flattened", "shared", "low_rank", "unlike_units"])
 def test_small_validation_sets(kind, val):

@@ -80,7 +80,7 @@ def test_other_files_are_named(tmp_path):
         (lambda: torch.save({}, path), "not a linbench baseline"),
         (lambda: save_file({"a": torch.ones(1)}, path), "not a linbench baseline"),
         (
-            lambda: save_file({"a": torch.ones(1)}, path, {"linbench": json.dumps({"version": 4})}),
+            lambda: save_file({"a": torch.ones(1)}, path, {"linbench": json.dumps({"version": 5})}),
             "upgrade",
         ),
     ]:

@@ -40,7 +40,8 @@ class Convolution(RidgeForm):
     def variations(self, context: Context, chosen: Setting) -> Iterator[Form]:
         """The narrowest kernel settles the edges cheaply, and the widest checks them again."""
         edges, wider = list(self._other_edges()), list(self._wider())
-        forms = [*(edges + wider if self.width <= 3 else wider + edges), *self._alternating()]
+        forms = edges + wider if self.width <= 3 else wider + edges
+        forms += [*self._alternating(), *self._by_patch()]
         return (form for form in forms if form._fits(context))
 
     @property
@@ -118,6 +119,18 @@ class Convolution(RidgeForm):
         form = replace(self, reading=reading, width=(self.width // 2 + 1) | 1)
         if reading.source.channels * math.prod(form.widths) <= 2 * settings.SMALL_KERNEL:
             yield form
+
+    def _by_patch(self) -> Iterator[Self]:
+        """One matrix for every patch, as in block transforms and patch embeddings."""
+        source, target = self.reading
+        if source.cells != target.cells:
+            return
+        for side in range(3, min(settings.LONG_AXIS, min(source.cells) // 2) + 1):
+            if not any(size % side for size in source.cells):
+                block = (side,) * len(self.edges)
+                reading = Reading(replace(source, block=block), replace(target, block=block))
+                if reading.source.channels <= 2 * settings.SMALL_KERNEL:
+                    yield replace(self, reading=reading, width=1, edges=("zero",) * len(block))
 
     def _name(self) -> str:
         name = "×".join(map(str, self.widths))

@@ -19,7 +19,7 @@ from linbench.baseline.maps.resizing import Resized, Resizer
 from linbench.errors import LinbenchError
 from linbench.storage import PathLike, atomic_path
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DENSE = "dense"  # the form of the paper's map
 
 _VERSION_1 = ("input_shape", "output_shape", "affine", "ridge", "samples")  # its settings

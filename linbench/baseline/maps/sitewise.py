@@ -1,14 +1,58 @@
 """A small matrix of its own for each mode, cell or neighbourhood of a grid."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from linbench.baseline.core.shapes import Shape
-from linbench.baseline.core.transforms import cosine
+from linbench.baseline.core.waves import FREE, to_waves
 from linbench.baseline.maps.linear import LinearMap, Picture
 
 FOURIER, COSINE, CELL, NEIGHBOURHOOD = "Fourier mode", "cosine mode", "cell", "neighbourhood"
-NEAR = 3  # cells across a neighbourhood; stored maps depend on it
+NEAR = 3  # cells across the smallest neighbourhood; stored maps depend on it
+
+
+class Units(NamedTuple):
+    """The parts of a grid that each have a matrix.
+
+    Attributes:
+        ends: For cosine modes: a condition for each axis, which makes them other standing waves.
+        width: Of a neighbourhood.
+    """
+
+    name: str
+    ends: tuple[str, ...] = ()
+    width: int = NEAR
+
+    def features(self, folded: Tensor) -> Tensor:
+        """(samples, *grid, channels) as (samples, *units, what each unit's matrix is given)."""
+        if self.name != NEIGHBOURHOOD:
+            return self.transformed(folded)
+        axes, reach = range(1, folded.ndim - 1), self.width // 2
+        for axis in axes:
+            size = folded.shape[axis]
+            around = torch.arange(-reach, size + reach, device=folded.device) % size
+            folded = folded.index_select(axis, around).unfold(axis, self.width, 1)
+        return folded.flatten(len(axes) + 1)
+
+    def transformed(self, folded: Tensor) -> Tensor:
+        """(samples, *grid, channels) as (samples, *units, channels)."""
+        axes = tuple(range(1, folded.ndim - 1))
+        if self.name == FOURIER:
+            return torch.fft.rfftn(folded, dim=axes, norm="ortho")
+        if self.name == COSINE:
+            return to_waves(folded, self.ends or (FREE,) * len(axes))
+        return folded
+
+    def on_grid(self, values: Tensor, grid: Shape) -> Tensor:
+        """The inverse of `transformed`."""
+        axes = tuple(range(1, values.ndim - 1))
+        if self.name == FOURIER:
+            return torch.fft.irfftn(values, grid, axes, norm="ortho")
+        if self.name == COSINE:
+            return to_waves(values, self.ends or (FREE,) * len(axes), inverse=True)
+        return values
 
 
 class SitewiseMap(LinearMap):
@@ -17,16 +61,20 @@ class SitewiseMap(LinearMap):
     stored_as = "SpectralMap"
     unit: str
     gains: Tensor  # (*units, input channels, target channels), and for Fourier (real, imaginary)
+    # As in `Units`. Files before version 4 have neither.
+    ends: tuple[str, ...] = ()
+    width: int = NEAR
 
     def forward(self, inputs: Tensor) -> Tensor:
-        units, gains = unit_features(self.source.fold(inputs), self.unit), self.gains.to(inputs)
-        if units.is_complex():
+        units, gains = Units(self.unit, self.ends, self.width), self.gains.to(inputs)
+        values = units.features(self.source.fold(inputs))
+        if values.is_complex():
             gains = torch.view_as_complex(gains)
         if gains.shape[-2] == 1:
-            units = units * gains.squeeze(-2)
+            values = values * gains.squeeze(-2)
         else:
-            units = (units.movedim(0, -2) @ gains).movedim(-2, 0)
-        return self.target.unfold(_from_units(units, self.unit, self.target.grid))
+            values = (values.movedim(0, -2) @ gains).movedim(-2, 0)
+        return self.target.unfold(units.on_grid(values, self.target.grid))
 
     @property
     def wraps(self) -> bool:
@@ -42,30 +90,5 @@ class SitewiseMap(LinearMap):
         origin = [0] * values.ndim
         if self.unit == FOURIER and values.ndim == 2:
             values, origin[0] = torch.fft.fftshift(values, 0), -(len(values) // 2)
-        return Picture(self.words, values.numpy(), tuple(origin), (self.unit, self.unit))
-
-
-def unit_features(folded: Tensor, unit: str) -> Tensor:
-    """(samples, *grid, channels) as (samples, *units, what each unit's matrix is given)."""
-    if unit != NEIGHBOURHOOD:
-        return to_units(folded, unit)
-    axes = range(1, folded.ndim - 1)
-    for axis in axes:
-        around = torch.arange(-(NEAR // 2), folded.shape[axis] + NEAR // 2, device=folded.device)
-        folded = folded.index_select(axis, around % folded.shape[axis]).unfold(axis, NEAR, 1)
-    return folded.flatten(len(axes) + 1)
-
-
-def to_units(folded: Tensor, unit: str) -> Tensor:
-    """(samples, *grid, channels) as (samples, *units, channels)."""
-    axes = tuple(range(1, folded.ndim - 1))
-    if unit == FOURIER:
-        return torch.fft.rfftn(folded, dim=axes, norm="ortho")
-    return cosine(folded, axes) if unit == COSINE else folded
-
-
-def _from_units(units: Tensor, unit: str, grid: Shape) -> Tensor:
-    axes = tuple(range(1, units.ndim - 1))
-    if unit == FOURIER:
-        return torch.fft.irfftn(units, grid, axes, norm="ortho")
-    return cosine(units, axes, inverse=True) if unit == COSINE else units
+        label = "standing wave" if self.ends else self.unit
+        return Picture(self.words, values.numpy(), tuple(origin), (label, label))
