@@ -103,8 +103,8 @@ MEMORIES = (1, 2, 4, 10, 25, 60, 150)
 MODE_COUNTS, FIRST_MODES = (8, 16, 32, 64, 128, 384, 1024, 2048), 128
 # How many inputs an output gets, and the count to start from.
 NEIGHBOUR_COUNTS, FIRST_NEIGHBOURS = (2, 5, 12, 30), 5
-# Widths of a convolution. A filter takes over from there, on signals of this length or more.
-WIDTHS, LONG_SIGNAL = (3, 5, 7, 9, 11, 15, 21, 33, 65), 66
+# Widths of a kernel. Along one axis, a filter takes over where they end.
+WIDTHS = (3, 5, 7, 9, 11, 15, 21, 33, 65)
 # A fading filter's last tap is expected to be exp(−this) of its first.
 FILTER_FADE = 2.0
 

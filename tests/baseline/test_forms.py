@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import toeplitz
 
 import linbench
 from linbench import LinbenchError, plots
@@ -53,6 +54,14 @@ def test_each_boundary_condition_is_found(ends):
     task = planted.walls(rng := np.random.default_rng(0), ends)
     found, baseline = shortfall(task, rng, task.fewest)
     assert found < 0.05, baseline.forms
+
+
+def test_a_causal_filter_as_long_as_a_short_signal():
+    rng = np.random.default_rng(0)
+    matrix = toeplitz(np.zeros(50), rng.normal(size=50))
+    task = planted.Planted(planted.fields(rng, (50,), ()), lambda x: x @ matrix, 40, "causal")
+    found, baseline = shortfall(task, rng, task.fewest)
+    assert (found < 0.05, task.form in baseline.form) == (True, True), baseline.forms
 
 
 @pytest.mark.parametrize("val", [8, 20, 50])

@@ -36,12 +36,13 @@ class Filter(Form):
     def candidates(cls, context: Context) -> Iterator[Self]:
         for reading in context.grids:
             source, target = reading
-            along_one_axis = len(source.axes) == 1 and source.grid == target.grid
-            if along_one_axis and source.sites >= settings.LONG_SIGNAL:
-                longest = min(source.sites - 1, settings.KERNEL_WEIGHTS // 2 // source.channels)
-                if longest > settings.WIDTHS[-1]:
-                    forms = [cls(reading, longest, 0), cls(reading, longest // 2, longest // 2)]
-                    yield from (form for form in forms if form._fits(context))
+            if len(source.axes) > 1 or source.grid != target.grid:
+                continue
+            affordable = settings.KERNEL_WEIGHTS // 2 // source.channels
+            if affordable > settings.WIDTHS[-1]:
+                longest = min(source.sites - 1, affordable)
+                forms = [cls(reading, longest, 0), cls(reading, longest // 2, longest // 2)]
+                yield from (form for form in forms if form._fits(context))
 
     def variations(self, context: Context, chosen: Setting) -> Iterator[Form]:
         longest = self.reading.source.sites - 1

@@ -120,8 +120,9 @@ class Sitewise(RidgeForm):
     def _other_units(self) -> Iterator[Units]:
         """A wider neighbourhood on a line, or waves with other ends."""
         name, ends, width = self.units
-        if name == NEIGHBOURHOOD and len(self._grid) == 1 and width + 2 <= self._grid[0]:
-            yield self.units._replace(width=width + 2)
+        if name == NEIGHBOURHOOD and len(self._grid) == 1:
+            wider = [it for it in settings.WIDTHS if width < it <= self._grid[0]]
+            yield from (Units(name, width=it) for it in wider[:1])
         elif waves.any_fixed(ends):  # without a fixed end, cosine and Fourier modes serve
             yield from (Units(name, it) for it in waves.other_ends(ends) if waves.any_fixed(it))
 
