@@ -4,6 +4,7 @@ Plain arrays and tensors have no labels, and pass every check. Neither pandas no
 imported here.
 """
 
+import json
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -30,6 +31,21 @@ class TrainingLabels(NamedTuple):
     def of(cls, inputs: Any = None, targets: Any = None) -> Self:
         """`targets=None` autoencodes."""
         return cls(feature_labels(inputs), feature_labels(inputs if targets is None else targets))
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        sides = (
+            FeatureLabels({axis: list(labels) for axis, labels in side.items()})
+            for side in json.loads(text)
+        )
+        return cls(*sides)
+
+    def to_json(self) -> str:
+        """Without the axes whose labels are not all text or numbers, such as dates."""
+        sides = [
+            {axis: labels for axis, labels in side.items() if _are_plain(labels)} for side in self
+        ]
+        return json.dumps(sides)
 
     def check(self, split: str, inputs: Any, targets: Any = None, mask: Any = None) -> None:
         """The parts must have one order of rows, and the columns of training in their order.
@@ -107,6 +123,10 @@ def feature_labels(data: Any) -> FeatureLabels:
     if hasattr(type(data), "columns"):  # pandas and polars
         return FeatureLabels(columns=list(data.columns))
     return FeatureLabels(names=list(data)) if isinstance(data, Mapping) else FeatureLabels()
+
+
+def _are_plain(labels: list) -> bool:
+    return all(isinstance(label, str | int | float) for label in labels)
 
 
 def _sample_labels(data: Any) -> Any:

@@ -12,6 +12,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from linbench.axis_labels import TrainingLabels
 from linbench.baseline.baselines import Baselines
 from linbench.baseline.core.shapes import View
 from linbench.baseline.maps import linear
@@ -63,7 +64,10 @@ def from_state(header: str, tensors: dict[str, Tensor]) -> LinearBaseline:
 def load(path: PathLike) -> LinearBaseline:
     """Read a map written by `LinearBaseline.save`."""
     with _opened(path) as (headers, tensors):
-        return from_state(headers["linbench"], tensors)
+        baseline = from_state(headers["linbench"], tensors)
+        if "labels" in headers:
+            return baseline._labelled(TrainingLabels.from_json(headers["labels"]))
+        return baseline
 
 
 def baselines_to_bytes(baselines: Baselines, small: int) -> bytes:

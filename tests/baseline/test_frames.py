@@ -21,6 +21,11 @@ def streamed(*batches):
     return moments.solve()
 
 
+def reloaded(baseline):
+    baseline.save("map.safetensors")
+    return linbench.load("map.safetensors")
+
+
 @pytest.mark.parametrize(
     "use",
     [
@@ -35,6 +40,8 @@ def streamed(*batches):
         lambda: linbench.fit(X, form="auto", val=X_TURNED),
         lambda: streamed((X, Y), (X_TURNED, Y)),
         lambda: streamed((X, Y))(X_TURNED),
+        lambda: reloaded(linbench.fit(X, Y))(X_TURNED),
+        lambda: reloaded(linbench.fit(X, Y, form="auto")).rank_curve(X, Y_TURNED),
     ],
 )
 def test_another_order_is_refused(use):
@@ -45,3 +52,9 @@ def test_another_order_is_refused(use):
 @pytest.mark.parametrize("inputs", [X, X.to_numpy()])
 def test_the_same_order_and_plain_arrays_are_taken(inputs):
     np.testing.assert_allclose(linbench.fit(X, Y)(inputs), Y, atol=1e-10)
+
+
+@pytest.mark.parametrize("columns", [list("abc"), DAYS[:3], [(0, 1), (0, 2), (1, 1)], [0.5, 1, 2]])
+def test_a_map_is_saved_whatever_its_columns_are(columns):
+    inputs = X.set_axis(pd.Index(columns), axis=1)
+    np.testing.assert_allclose(reloaded(linbench.fit(inputs, Y))(inputs), Y, atol=1e-10)

@@ -55,7 +55,7 @@ class LinearBaseline(nn.Module):
     output_weights: Tensor
     train_curve: Tensor  # the training MSE at ranks 0 to `rank`
     spectrum: Tensor  # the first rank + 1 singular values of C L⁺ᵀ
-    _labels = TrainingLabels.of()  # of the frames that it was fitted on. They are not saved
+    _labels = TrainingLabels.of()  # of the frames that it was fitted on
 
     def __init__(
         self,
@@ -201,8 +201,11 @@ class LinearBaseline(nn.Module):
     def save(self, path: PathLike) -> None:
         """Write a versioned safetensors file for `linbench.load`."""
         header, tensors = to_state(self)
+        metadata = {"linbench": header}
+        if any(self._labels):  # under a key of their own, which earlier releases pass over
+            metadata["labels"] = self._labels.to_json()
         with atomic_path(path) as partial:
-            partial.write_bytes(save(tensors, metadata={"linbench": header}))
+            partial.write_bytes(save(tensors, metadata=metadata))
 
     def extra_repr(self) -> str:
         return (
