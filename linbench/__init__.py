@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from linbench.comparison.rollout.compare import compare_rollout
     from linbench.comparison.rollout.report import RolloutReport
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 __all__ = [
     "LinbenchError",
     "LinearBaseline",
