@@ -193,6 +193,8 @@ def _fields() -> Iterator[Task]:
 
 def _rollouts() -> Iterator[Task]:
     equations = {"burgers": "Burgers'", "kuramoto-sivashinsky": "the Kuramoto-Sivashinsky"}
+    # In 3, no direct map reached past the training length. 5 has more forms.
+    versions = {"burgers": 4, "kuramoto-sivashinsky": 5}
     for name, equation in equations.items():
         yield Task(
             id=f"{name}/rollout",
@@ -202,7 +204,7 @@ def _rollouts() -> Iterator[Task]:
             description=f"Learn one step of {equation} equation on 160 points, and take 100",
             credit='Simulated by linbench, after Koehler et al., "APEBench", NeurIPS 2024.',
             family="rollout",
-            version=4,  # in 3, no direct map reached past the training trajectories' length
+            version=versions[name],
         )
 
 
