@@ -1,13 +1,14 @@
 """The one way from pairs to a baseline, for `fit`, `compare`, the callback and the leaderboard."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 
 from linbench.baseline import settings
 from linbench.baseline.baselines import Baselines, at_rank
@@ -312,16 +313,18 @@ def _plain_torch() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _fewer_threads() -> Iterator[None]:
+def _fewer_threads() -> AbstractContextManager:
     """Give torch half its threads.
 
     A search alternates between NumPy and torch. Each has a thread for every core, and those of the
     idle one keep spinning, so at full strength they slow each other down severalfold.
+
+    `torch.set_num_threads` would also stop MKL from running small products on one thread. That
+    lasts, and slows the rest of a transformer's training by a fifth.
     """
-    threads = torch.get_num_threads()
-    torch.set_num_threads(max(threads // 2, 1))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+    return _openmp().limit(limits=max(torch.get_num_threads() // 2, 1))
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")

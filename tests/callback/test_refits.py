@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 import linbench
 from linbench import OptimalBaselineCallback
+from linbench.baseline.selection.select import Selector
 from tests.callback.support import System, loader, trainer
 
 SAMPLES = 200
@@ -54,11 +55,23 @@ def test_a_baseline_that_still_gains_is_fitted_whenever_the_pairs_triple():
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
-def test_a_solve_gives_torch_its_threads_back(threads):
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
+def test_a_search_halves_torchs_threads_and_leaves_no_setting_behind(monkeypatch, threads):
+    before, set_threads, select, during = (
+        torch.get_num_threads(),
+        torch.set_num_threads,
+        Selector.select,
+        [],
+    )
+
+    def watched(*arguments):
+        during.append(torch.get_num_threads())
+        return select(*arguments)
+
+    monkeypatch.setattr(Selector, "select", watched)
+    monkeypatch.delattr(torch, "set_num_threads")  # it changes MKL's threading for good
+    set_threads(threads)
     try:
         linbench.fit(torch.randn(40, 3), torch.randn(40, 2), form="auto")
-        assert torch.get_num_threads() == threads
+        assert (during, torch.get_num_threads()) == ([max(threads // 2, 1)], threads)
     finally:
-        torch.set_num_threads(before)
+        set_threads(before)
