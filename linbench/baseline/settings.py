@@ -122,6 +122,8 @@ GROUPED_SUMS = 2**20
 SCREENING_WORK = 4 * 10**9
 # The longest axis that gets a matrix of its own, which is fitted many times over.
 LONGEST_AXIS = 256
+# The longest axis with standing waves other than cosines. They are a matrix, and slow past this.
+LONGEST_WAVE = 1025
 # The most cosine modes that the directions of a rank cut mix: under a bottleneck, and without one.
 MIXED_MODES, MIXED_MODES_FOR_CURVE = 2048, 1024
 

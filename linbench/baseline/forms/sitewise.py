@@ -111,7 +111,7 @@ class Sitewise(RidgeForm):
         return [cls(it, units) for it in grids if len(it.source.axes) == axes]
 
     def _fits(self, context: Context) -> bool:
-        if self.units.ends and max(self._grid) > settings.LARGE:  # such waves are a matrix
+        if self.units.ends and max(self._grid) > settings.LONGEST_WAVE:
             return False
         groups, features, outputs = self.size(context)
         numbers = groups * features * max(features, outputs)
