@@ -57,6 +57,7 @@ class TrainingLabels(NamedTuple):
         for role, part in {"targets": targets, "mask": mask}.items():
             check_feature_order(part, f"{split} {role}", self.targets, "the training targets")
             check_sample_order(part, f"{split} {role}", inputs, f"{split} inputs")
+        check_feature_order(mask, f"{split} mask", targets, f"{split} targets")
         check_sample_order(mask, f"{split} mask", targets, f"{split} targets")
 
 

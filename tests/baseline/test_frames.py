@@ -37,6 +37,7 @@ def reloaded(baseline):
         lambda: linbench.fit(X, Y, mask=Y_TURNED > -1),
         lambda: linbench.fit(X, Y, form="auto", val=(X_TURNED, Y)),
         lambda: linbench.fit(X, Y, form="auto", val=(X, Y_TURNED)),
+        lambda: linbench.fit(X, Y.to_numpy(), form="auto", val=(X, Y, Y_TURNED > -1)),
         lambda: linbench.fit(X, form="auto", val=X_TURNED),
         lambda: streamed((X, Y), (X_TURNED, Y)),
         lambda: streamed((X, Y))(X_TURNED),
