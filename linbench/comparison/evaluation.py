@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from linbench.baseline import Baselines
-from linbench.comparison.blocks import Blocks
+from linbench.comparison.batch_buffer import BatchBuffer
 from linbench.comparison.observation import Observation
 from linbench.comparison.process_group import ProcessGroup
 from linbench.comparison.report import Report
@@ -22,7 +22,7 @@ class Evaluation:
         self.failed: set[int] = set()
         self.scorers: dict[int, Scorer] = {}
         self.reports: dict[int, Report] = {}
-        self._waiting: defaultdict[int, Blocks] = defaultdict(Blocks)
+        self._waiting: defaultdict[int, BatchBuffer] = defaultdict(BatchBuffer)
         self._processes, self._earlier = processes, earlier.scorers if earlier else {}
         self._unexamined: dict[int, Callable[[Report], Report]] = {}
         self._rollouts: dict[int, list[Observation]] = {}  # their batches wait for the end
@@ -30,7 +30,7 @@ class Evaluation:
 
     @property
     def waiting_bytes(self) -> int:
-        return sum(blocks.nbytes for blocks in self._waiting.values())
+        return sum(buffer.nbytes for buffer in self._waiting.values())
 
     def add(self, seen: Observation, loader: int, baselines: Baselines | None) -> None:
         """The batch may wait for `score_waiting`, and without `baselines` it does."""
@@ -43,17 +43,17 @@ class Evaluation:
             return
         self._waiting[loader].add(sound)
         if baselines is not None:
-            self._score_blocks(loader, baselines)
+            self._score_chunks(loader, baselines)
 
     def score_waiting(self, baselines: Baselines) -> dict[int, Exception]:
         """Gives the loaders that could not be scored, each with why."""
         failures: dict[int, Exception] = {}
-        for loader, blocks in self._waiting.items():
+        for loader, buffer in self._waiting.items():
             if loader in self.failed:
                 continue
             try:
-                blocks.close()
-                self._score_blocks(loader, baselines)
+                buffer.close()
+                self._score_chunks(loader, baselines)
             except Exception as error:  # other loaders go on, and other processes wait for this one
                 failures[loader] = error
                 self.failed.add(loader)
@@ -131,9 +131,9 @@ class Evaluation:
         for scorer in self.scorers.values():
             scorer.release()
 
-    def _score_blocks(self, loader: int, baselines: Baselines) -> None:
-        for block in self._waiting[loader].take():
-            self._scorer(loader, baselines).add(block)
+    def _score_chunks(self, loader: int, baselines: Baselines) -> None:
+        for chunk in self._waiting[loader].take():
+            self._scorer(loader, baselines).add(chunk)
 
     def _scorer(self, loader: int, baselines: Baselines) -> Scorer:
         if loader not in self.scorers:

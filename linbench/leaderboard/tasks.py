@@ -193,7 +193,7 @@ def _fields() -> Iterator[Task]:
 
 def _rollouts() -> Iterator[Task]:
     equations = {"burgers": "Burgers'", "kuramoto-sivashinsky": "the Kuramoto-Sivashinsky"}
-    # In 3, no direct map reached past the training length. 5 has more forms.
+    # In 3, no direct map reached past the training length. In 4, the baseline had fewer forms.
     versions = {"burgers": 4, "kuramoto-sivashinsky": 5}
     for name, equation in equations.items():
         yield Task(

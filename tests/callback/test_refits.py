@@ -56,12 +56,8 @@ def test_a_baseline_that_still_gains_is_fitted_whenever_the_pairs_triple():
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
 def test_a_search_halves_torchs_threads_and_leaves_no_setting_behind(monkeypatch, threads):
-    before, set_threads, select, during = (
-        torch.get_num_threads(),
-        torch.set_num_threads,
-        Selector.select,
-        [],
-    )
+    before, set_threads = torch.get_num_threads(), torch.set_num_threads
+    select, during = Selector.select, []
 
     def watched(*arguments):
         during.append(torch.get_num_threads())

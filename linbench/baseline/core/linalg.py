@@ -18,7 +18,8 @@ def worth_iterating(side: int, rank: int) -> bool:
 def row_products(rows: np.ndarray) -> np.ndarray:
     """`rows @ rows.T`, in column order. Only its lower triangle is sure to be filled.
 
-    The rows of a pivoted Cholesky factor hold a triangle, whose product is a third of the work.
+    Some columns of a pivoted Cholesky factor make an upper triangular matrix U. With V for the
+    other columns, the result is UUᵀ + VVᵀ, and LAPACK's `dlauum` gives UUᵀ for a third of the work.
     """
     count, width = rows.shape
     if np.count_nonzero(rows[-1]) > width - count + 1:

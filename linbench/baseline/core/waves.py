@@ -1,7 +1,15 @@
 """The standing waves of a line of cells: the eigenvectors of its second difference.
 
 They depend on the condition at the line's ends. On a box, their products along the axes are the
-modes of Poisson's equation, and of the heat and wave equations.
+modes of Poisson's equation, and of the heat and wave equations. On the points j = 0 … n − 1,
+wave k is proportional to
+
+    FREE            cos(πk (j + ½) / n)           DCT-II
+    FREE_ON_GRID    cos(πk j / (n − 1))           DCT-I
+    FIXED           sin(πk (j + ½) / n)           DST-II
+    FIXED_ON_GRID   sin(πk j / (n − 1))           DST-I of the inner points
+    FIXED_OFF_GRID  sin(πk (j + 1) / (n + 1))     DST-I
+    PERIODIC        cos(2πkj / n) + sin(2πkj / n) Hartley
 """
 
 from collections.abc import Iterator
@@ -9,10 +17,10 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy.fft import dct, dst, fft
+from scipy.fft import dct, dst
 from torch import Tensor
 
-from linbench.baseline.core.transforms import along_axis, cosine
+from linbench.baseline.core.transforms import along_axis, cosine, hartley
 
 # Files hold these names. A free end has no slope (Neumann), and a fixed one is zero (Dirichlet).
 # The wall is at the outer face of the last cell, on the last point, or one step past that.
@@ -63,8 +71,8 @@ def to_waves(folded: Tensor, ends: tuple[str, ...], *, inverse: bool = False) ->
 def _waves(size: int, end: str) -> np.ndarray:
     """(waves, cells): orthonormal, and the longest first."""
     if end == PERIODIC:
-        modes = fft(np.eye(size), norm="ortho")
-        return (modes.real - modes.imag)[np.argsort(np.abs(np.fft.fftfreq(size)), kind="stable")]
+        modes = hartley(torch.eye(size, dtype=torch.float64, device="cpu"), (1,)).numpy()
+        return modes[np.argsort(np.abs(np.fft.fftfreq(size)), kind="stable")]
     if end == FREE_ON_GRID:
         return dct(np.eye(size), 1, norm="ortho", axis=0)
     if end == FIXED_ON_GRID:  # the two end points are no part of any wave, and come last

@@ -229,6 +229,7 @@ class Scatter:
             row[:place] = 0
         inputs = targets = np.empty((1 + rank, len(mean)))
         inputs[0] = mean
+        # With mode="clip", NumPy writes straight into `out`, without a buffer of its size.
         np.take(factor, np.argsort(pivots), axis=1, out=inputs[1:], mode="clip")
         inputs[1:] *= spread
         unexplained = np.zeros(len(dy))

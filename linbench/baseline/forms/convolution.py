@@ -114,8 +114,7 @@ class Convolution(RidgeForm):
         source, target = self.reading
         if self.reading.has_blocks or any(size % 2 for size in source.cells + target.cells):
             return
-        twos = (2,) * len(self.edges)
-        reading = Reading(replace(source, block=twos), replace(target, block=twos))
+        reading = self._in_blocks(2)
         form = replace(self, reading=reading, width=(self.width // 2 + 1) | 1)
         if reading.source.channels * math.prod(form.widths) <= 2 * settings.SMALL_KERNEL:
             yield form
@@ -126,11 +125,16 @@ class Convolution(RidgeForm):
         if source.cells != target.cells:
             return
         for side in range(3, min(settings.LONG_AXIS, min(source.cells) // 2) + 1):
-            if not any(size % side for size in source.cells):
-                block = (side,) * len(self.edges)
-                reading = Reading(replace(source, block=block), replace(target, block=block))
-                if reading.source.channels <= 2 * settings.SMALL_KERNEL:
-                    yield replace(self, reading=reading, width=1, edges=("zero",) * len(block))
+            if any(size % side for size in source.cells):
+                continue
+            reading = self._in_blocks(side)
+            if reading.source.channels <= 2 * settings.SMALL_KERNEL:
+                yield replace(self, reading=reading, width=1, edges=("zero",) * len(self.edges))
+
+    def _in_blocks(self, side: int) -> Reading:
+        """The same reading, with each block of `side` cells along every axis as one site."""
+        block = (side,) * len(self.edges)
+        return Reading(*(replace(view, block=block) for view in self.reading))
 
     def _name(self) -> str:
         name = "×".join(map(str, self.widths))

@@ -39,7 +39,7 @@ class Sitewise(RidgeForm):
     def candidates(cls, context: Context) -> Iterator[Self]:
         grids = _grids(context)
         forms = [cls(it, Units(name)) for name in (COSINE, FOURIER, NEIGHBOURHOOD) for it in grids]
-        forms += cls._boxes(context, waves.FIXED)
+        forms += cls._standing_waves(context, waves.FIXED)
         series = [window.source for window in context.windows]
         for reading in context.sites:
             # A cell with its few channels, or a channel with its steps; not a row of an image.
@@ -51,7 +51,7 @@ class Sitewise(RidgeForm):
     def variations(self, context: Context, chosen: Setting) -> Iterator[Form]:
         forms = [replace(self, units=units) for units in self._other_units()]
         if self.units == Units(COSINE):
-            forms += self._boxes(context, waves.FREE_ON_GRID)
+            forms += self._standing_waves(context, waves.FREE_ON_GRID)
         wider, narrower = 2 * self.pool + 1, self.pool // 2
         if wider <= max(self._grid):
             forms.append(replace(self, pool=wider))
@@ -103,7 +103,7 @@ class Sitewise(RidgeForm):
         )
 
     @classmethod
-    def _boxes(cls, context: Context, end: str) -> list[Self]:
+    def _standing_waves(cls, context: Context, end: str) -> list[Self]:
         """Standing waves with that end all round, on the readings that have the most axes."""
         grids = _grids(context)
         axes = max((len(it.source.axes) for it in grids), default=0)
@@ -144,13 +144,11 @@ class Sitewise(RidgeForm):
             return f"a kernel {width} wide that changes from place to place"
         if ends:
             unit = f"standing wave with {waves.in_words(ends)}"
-        elif unit == CELL and len(self._grid) == 1 and len(self.reading.target.shape) > 2:
-            unit = "line" if inputs * outputs > 1 else CELL
-        return (
-            f"one gain per {unit}"
-            if inputs == outputs == 1
-            else f"one {outputs}×{inputs} map per {unit}"
-        )
+        if inputs == outputs == 1:
+            return f"one gain per {unit}"
+        if unit == CELL and len(self._grid) == 1 and len(self.reading.target.shape) > 2:
+            unit = "line"
+        return f"one {outputs}×{inputs} map per {unit}"
 
 
 def _grids(context: Context) -> list[Reading]:

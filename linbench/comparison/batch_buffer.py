@@ -1,17 +1,17 @@
-"""Join held-out batches into blocks, since scoring has a fixed cost for each."""
+"""Join held-out batches into chunks, since scoring has a fixed cost for each."""
 
 from collections import deque
 from collections.abc import Iterator
 
 from linbench.comparison.observation import Observation, concatenated
 
-_BLOCK_BYTES = 2**23  # the fixed cost is then a small part, and a block still fits the cache
+_CHUNK_BYTES = 2**23  # the fixed cost is then a small part, and a chunk still fits the cache
 
 
-class Blocks:
+class BatchBuffer:
     """The batches of one loader that wait to be scored, in their order.
 
-    The first batch is a block of its own, so that a fault in it shows at once. The blocks depend
+    The first batch is a chunk of its own, so that a fault in it shows at once. The chunks depend
     on the batches alone, so each validation makes the same ones.
     """
 
@@ -19,7 +19,7 @@ class Blocks:
         self.nbytes = 0
         self._full: deque[Observation] = deque()
         self._open: list[Observation] = []
-        self._room = 0
+        self._room = 0  # bytes that the open chunk may still take
 
     def add(self, seen: Observation) -> None:
         """It is copied, since a loader may reuse its buffers."""
@@ -33,14 +33,14 @@ class Blocks:
             self.close()
 
     def close(self) -> None:
-        """End the block that is being filled."""
+        """End the chunk that is being filled."""
         if self._open:
             self._full.append(concatenated(self._open))
-            self._open, self._room = [], _BLOCK_BYTES
+            self._open, self._room = [], _CHUNK_BYTES
 
     def take(self) -> Iterator[Observation]:
-        """The blocks that have ended."""
+        """The chunks that have ended."""
         while self._full:
-            block = self._full.popleft()
-            self.nbytes -= block.nbytes
-            yield block
+            chunk = self._full.popleft()
+            self.nbytes -= chunk.nbytes
+            yield chunk

@@ -1,10 +1,10 @@
-"""Held-out batches are scored in blocks, which must change no number."""
+"""Held-out batches are scored in chunks, which must change no number."""
 
 import numpy as np
 import pytest
 import torch
 
-from linbench.comparison import blocks
+from linbench.comparison import batch_buffer
 from linbench.comparison.observation import Observation
 from tests.callback.support import VAL, System, assert_autoencoded, loader, run
 
@@ -19,7 +19,7 @@ def taken(waiting):
 
 
 def test_a_loader_may_reuse_its_buffer():
-    waiting, buffer = blocks.Blocks(), torch.empty(2, 3)
+    waiting, buffer = batch_buffer.BatchBuffer(), torch.empty(2, 3)
     for value in range(5):
         waiting.add(batch(buffer.fill_(value)))
     first, rest = taken(waiting)
@@ -29,8 +29,8 @@ def test_a_loader_may_reuse_its_buffer():
     assert waiting.nbytes == 0
 
 
-def test_batches_of_another_layout_start_a_block():
-    waiting = blocks.Blocks()
+def test_batches_of_another_layout_start_a_chunk():
+    waiting = batch_buffer.BatchBuffer()
     narrow, wide = torch.ones(2, 3), torch.ones(2, 4)
     for seen in [batch(narrow)] * 3 + [
         batch(narrow, masked=True),
@@ -38,12 +38,12 @@ def test_batches_of_another_layout_start_a_block():
         batch(wide.double()),
     ]:
         waiting.add(seen)
-    assert [len(block.inputs) for block in taken(waiting)] == [2, 4, 2, 2, 2]
+    assert [len(chunk.inputs) for chunk in taken(waiting)] == [2, 4, 2, 2, 2]
 
 
-@pytest.mark.parametrize("block_bytes", [1, 3000, 10**6])
-def test_the_report_does_not_depend_on_the_blocks(monkeypatch, block_bytes):
-    monkeypatch.setattr(blocks, "_BLOCK_BYTES", block_bytes)
+@pytest.mark.parametrize("chunk_bytes", [1, 3000, 10**6])
+def test_the_report_does_not_depend_on_the_chunks(monkeypatch, chunk_bytes):
+    monkeypatch.setattr(batch_buffer, "_CHUNK_BYTES", chunk_bytes)
     module = System()
     callback, logged = run(module, val=loader(VAL, batch_size=4), arguments={"form": "dense"})
     predictions = module.net(VAL).detach()
